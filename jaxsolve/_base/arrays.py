@@ -1,6 +1,7 @@
 """Turning what users pass into arrays, and vector arithmetic that survives extreme inputs."""
 
 from collections.abc import Callable, Hashable
+from functools import partial
 from numbers import Real
 from typing import Any, TypeAlias, TypeVar
 
@@ -191,6 +192,12 @@ def computed_once(tree: T) -> T:
     dozens of small kernels, the copies are a good part of the time to compile.
     """
     return jax.tree.map(lambda v: jax.lax.optimization_barrier(v) if is_traced(v) else v, tree)
+
+
+def row_at(tables: T, index: jax.Array) -> T:
+    """That row of each leaf. The index is not negative, which spares a test."""
+    take = partial(jax.lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
+    return jax.tree.map(lambda table: take(table, index), tables)
 
 
 def select(condition: Flag, if_true: T, if_false: T) -> T:

@@ -30,6 +30,11 @@ def equations_in(program: ClosedJaxpr | Jaxpr) -> Iterator[JaxprEqn]:
     return (equation for inner in programs_in(program) for equation in inner.eqns)
 
 
+def calls_host(program: ClosedJaxpr) -> bool:
+    names = (equation.primitive.name for equation in equations_in(program))
+    return bool(program.effects) or "pure_callback" in names
+
+
 def largest_matrix_in(program: ClosedJaxpr) -> int:
     """The size of the largest array with several axes that `program` computes."""
     results = (variable for equation in equations_in(program) for variable in equation.outvars)

@@ -34,12 +34,12 @@ def every_member(flag: jax.Array) -> jax.Array:
 
 
 @custom_vmap
-def is_swept(value: jax.Array) -> jax.Array:
-    """Whether `value` differs between the members of a sweep. XLA sees a constant."""
-    return jnp.asarray(False)
+def members_of(value: jax.Array) -> jax.Array:
+    """How many copies of `value` the enclosing sweeps hold. XLA sees a constant."""
+    return jnp.float32(1)
 
 
-is_swept.def_vmap(lambda size, batched, value: (jnp.asarray(True), False))
+members_of.def_vmap(lambda size, batched, value: (size * members_of(value), False))
 
 
 def when(due: jax.Array, compute: Callable[[], Result], otherwise: Result) -> Result:

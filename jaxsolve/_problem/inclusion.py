@@ -92,7 +92,7 @@ class Inclusion:
         self.sample_shapes = sample
         self.prices = None if limits is None else self._new_block(limits, NonNegative())
         self.blocks = [self.primal, *self.duals.values(), *([self.prices] if self.prices else [])]
-        width = max(_size(sample), _size((value, limits)))
+        width = max(numbers_in(sample), numbers_in((value, limits)))
         chunks = Chunks.choose(width, source, problem.chunk_size)
         self.second_stage = 0  # its unknowns
         if isinstance(problem.operator, TwoStage):
@@ -307,5 +307,5 @@ def _is_float(leaf: object) -> bool:
     return isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jnp.floating)
 
 
-def _size(shapes: PyTree) -> int:
+def numbers_in(shapes: PyTree) -> int:
     return sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(shapes, is_leaf=is_sparse_rows))

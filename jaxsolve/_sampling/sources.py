@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsolve._base.arrays import Flag, PyTree, Size, as_array, is_number_list, is_sparse
+from jaxsolve._base.arrays import Flag, PyTree, Size, as_array, is_number_list, is_sparse, row_at
 from jaxsolve._base.boundary import check_labels, for_device, labels_of, with_labels
 from jaxsolve._base.count import multiply_high
 from jaxsolve._sampling.sparse_rows import SparseRows, is_sparse_rows, map_rows
@@ -80,12 +80,7 @@ class Dataset(eqx.Module):
 
 
 def row_of(dataset: Dataset, number: jax.Array) -> PyTree:
-    return map_rows(
-        lambda column: jax.lax.dynamic_index_in_dim(
-            column, number, keepdims=False, allow_negative_indices=False
-        ),
-        dataset.rows,
-    )
+    return map_rows(lambda column: row_at(column, number), dataset.rows)
 
 
 class StratifiedRows(Dataset):

@@ -3,7 +3,8 @@
 import abc
 import copy
 import dataclasses
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from typing import ClassVar
 
 import equinox as eqx
@@ -22,7 +23,15 @@ from jaxsolve._problem.problem import Problem, check_problem
 from jaxsolve._sampling.engine import static_bound
 from jaxsolve._sampling.streams import Stream, check_key
 from jaxsolve._schemes.oracle import Oracle
-from jaxsolve._schemes.settings import NEUTRAL, Setting, evaluate, setting_requirements, settings_of
+from jaxsolve._schemes.settings import (
+    NEUTRAL,
+    Range,
+    Setting,
+    evaluate,
+    setting_requirements,
+    settings_of,
+    tabulate,
+)
 from jaxsolve._schemes.state import Iterate, State, StepInfo
 
 
@@ -136,13 +145,22 @@ def count_after(scheme: Scheme, inclusion: Inclusion, state: State) -> Count:
 
 def at_step(scheme: Scheme, step: jax.Array, dtype: DTypeLike) -> Scheme:
     """A copy whose settings, and those of schemes within it, are their values at `step`."""
-    now = copy.copy(scheme)
+    return _map_settings(partial(evaluate, step=step, dtype=dtype), scheme)
+
+
+def with_tables(scheme: Scheme, steps: jax.Array, dtype: DTypeLike) -> Scheme:
+    """A copy for the consecutive `steps`, whose schedules are evaluated now and then looked up."""
+    return _map_settings(partial(tabulate, steps=steps, dtype=dtype), scheme)
+
+
+def _map_settings(function: Callable[[str, Setting, Range], Setting], scheme: Scheme) -> Scheme:
+    result = copy.copy(scheme)
     for name, value, allowed in settings_of(scheme):
-        object.__setattr__(now, name, evaluate(name, value, allowed, step, dtype))
+        object.__setattr__(result, name, function(name, value, allowed))
     for field in dataclasses.fields(scheme):
         if isinstance(inner := getattr(scheme, field.name), Scheme):
-            object.__setattr__(now, field.name, at_step(inner, step, dtype))
-    return now
+            object.__setattr__(result, field.name, _map_settings(function, inner))
+    return result
 
 
 def schedules_in_range(scheme: Scheme, step: jax.Array, dtype: DTypeLike) -> jax.Array:

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Iterator
+from functools import partial
 from types import ModuleType
 from typing import Any, NamedTuple, TypeAlias
 
@@ -11,8 +12,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
-from jaxsolve._base.arrays import Numeric, as_float_array, as_pytree_function, is_module, is_traced
+from jaxsolve._base.arrays import (
+    Numeric,
+    as_float_array,
+    as_pytree_function,
+    is_module,
+    is_traced,
+    row_at,
+)
 from jaxsolve._base.checks import Requirement
+from jaxsolve._base.programs import calls_host
 from jaxsolve._problem.functions import tracing
 from jaxsolve._sampling.sources import LARGEST_BATCH
 from jaxsolve._schemes.backtracking import Backtracking
@@ -105,6 +114,19 @@ def evaluate(
     value = value.astype(dtype)
     # A schedule may touch zero, as a warm-up or a finished decay does.
     return jnp.where(allowed.contains(value) | (value == 0), value, jnp.nan) if scheduled else value
+
+
+def tabulate(
+    name: str, value: Setting, allowed: Range, steps: jax.Array, dtype: DTypeLike
+) -> Setting:
+    """A setting for the consecutive `steps`, with a schedule replaced by a table of its values."""
+    if not callable(value):
+        return value
+    at_step = jax.jit(partial(evaluate, name, value, allowed, dtype=dtype))
+    if calls_host(jax.make_jaxpr(at_step)(steps[0])):
+        return value
+    table = jax.vmap(at_step)(steps)
+    return lambda step: row_at(table, step.astype(steps.dtype) - steps[0])
 
 
 def _is_marker(value: object) -> bool:

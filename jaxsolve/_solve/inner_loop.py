@@ -7,17 +7,18 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxsolve._base.arrays import PyTree, select
+from jaxsolve._base.arrays import PyTree, row_at, select
 from jaxsolve._base.backend import on_cpu
 from jaxsolve._base.loops import repeat
-from jaxsolve._base.sweeps import every_member, is_swept
-from jaxsolve._problem.inclusion import Inclusion
-from jaxsolve._sampling.streams import Purpose, Stream
-from jaxsolve._schemes.base import Scheme, innermost, specialized
+from jaxsolve._base.sweeps import every_member, members_of
+from jaxsolve._problem.inclusion import Inclusion, numbers_in
+from jaxsolve._sampling.streams import Stream
+from jaxsolve._schemes.base import Scheme, innermost, specialized, with_tables
 from jaxsolve._schemes.oracle import single_samples
 from jaxsolve._schemes.state import State
 
-AHEAD = 128  # steps whose single samples are drawn at once; one alone would not fill the vectors
+AHEAD = 64  # steps whose single samples are drawn at once, so as to fill the vectors and the cores
+_LARGEST_TABLE = 2**19  # numbers so drawn by a whole sweep; more would leave the cache
 _SMALL = 64  # variables, up to which a step's overhead shows beside its arithmetic
 
 
@@ -43,10 +44,10 @@ class InnerLoop(NamedTuple):
         plain, is_plain = found
         plain_loop = partial(self._in_blocks, plain, length)
         if is_long and inclusion.engine.chunks.paired:
-            # A sweep's members fill the vectors already, and each would need a table of its own.
-            differs = is_swept(self.stream.child(Purpose.evaluation, 0, self.start.step).k1)
+            numbers = AHEAD * innermost(plain).evaluations * numbers_in(inclusion.sample_shapes)
+            fits = members_of(self.start.iterate.x) * numbers <= _LARGEST_TABLE
             ahead = partial(self._drawing_ahead, plain)
-            plain_loop = partial(jax.lax.cond, differs, plain_loop, ahead)
+            plain_loop = partial(jax.lax.cond, fits, ahead, plain_loop)
         return jax.lax.cond(
             every_member(is_plain), plain_loop, partial(self._in_blocks, scheme, length)
         )
@@ -65,11 +66,11 @@ class InnerLoop(NamedTuple):
             steps = first.step + jnp.arange(AHEAD, dtype=jnp.int32)
             count = innermost(scheme).evaluations
             table = single_samples(self.inclusion, self.stream, steps, count)
+            # One power in a schedule, taken alone, would double a step's time.
+            tabulated = with_tables(scheme, steps, self.inclusion.dtype)
 
             def step(state: State) -> State:
-                row = (state.step - first.step).astype(jnp.uint32)
-                take = partial(jax.lax.dynamic_index_in_dim, index=row, keepdims=False)
-                return self.step(scheme, state, jax.tree.map(take, table))
+                return self.step(tabulated, state, row_at(table, state.step - first.step))
 
             def goes_on(state: State) -> jax.Array:
                 return self.may_step(state) & (state.step - first.step < AHEAD)

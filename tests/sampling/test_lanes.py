@@ -29,7 +29,7 @@ def sampler(key, _):
 
 def test_single_samples_drawn_ahead_or_across_a_sweep_are_those_of_each_step():
     problem, x0 = js.Problem(operator, sampler=sampler), jnp.zeros(3)
-    scheme, steps = js.Extragradient(0.05), 2 * AHEAD + 5
+    scheme, steps = js.Extragradient(js.schedules.polynomial(0.2, -0.5)), 2 * AHEAD + 5
     expected = run(scheme, problem, x0, steps, KEYS[0]).answer[-1]
 
     def solve(key, steps, state):
@@ -40,6 +40,19 @@ def test_single_samples_drawn_ahead_or_across_a_sweep_are_those_of_each_step():
     swept = jax.vmap(solve, (0, None, None))(KEYS, steps, first)
     for x in solve(KEYS[0], steps, first).x, solve(KEYS[0], steps, paused.state).x, swept.x[0]:
         assert_allclose(x, expected, atol=1e-6)
+
+
+def test_a_schedule_that_calls_the_host_is_asked_only_for_the_steps_that_are_taken():
+    sizes = np.linspace(0.1, 0.01, 6, dtype=np.float32)
+
+    def schedule(step):
+        return jax.pure_callback(lambda k: sizes[int(k)], jnp.float32(0), step)
+
+    problem = js.Problem(
+        lambda x, noise, _: x + 0 * noise, sampler=lambda key, _: jax.random.normal(key)
+    )
+    sol = js.solve(problem, 1.0, js.ForwardBackward(schedule), key=KEYS[0], max_steps=5)
+    assert_allclose(sol.x, np.prod(1 - sizes[:5]), rtol=1e-6)
 
 
 @pytest.mark.parametrize("chunk_size", [None, 5])
