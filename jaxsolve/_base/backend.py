@@ -5,11 +5,13 @@ import functools
 import gc
 import os
 import platform
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from pathlib import Path
+from typing import Any
 
 import jax
 import jax.extend.core
+import numpy as np
 
 _WITH_FLOAT64 = ("cpu", "gpu", "cuda", "rocm")
 _VECTOR_WIDTH = "xla_cpu_prefer_vector_width"
@@ -81,6 +83,27 @@ def release_programs(most: float = _MOST_MAPPINGS) -> None:
     if used > most * limit:
         jax.clear_caches()
         gc.collect()
+
+
+def with_resident_scalars(arrays: list[Any]) -> list[Any]:
+    """The arguments of a top-level program, with NumPy scalars replaced by copies on the device.
+
+    Settings and bounds are the same at most calls, and sending four takes as long as a small solve.
+    """
+    if jax.device_count() > 1 or not jax.sharding.get_abstract_mesh().empty:
+        return arrays
+    place = jax.config.jax_default_device, jax.config.jax_enable_x64
+    return [
+        _resident(a.tobytes(), a.dtype, place)
+        if isinstance(a, np.ndarray | np.generic) and not a.ndim
+        else a
+        for a in arrays
+    ]
+
+
+@functools.lru_cache(maxsize=256)
+def _resident(data: bytes, dtype: np.dtype, place: Hashable) -> jax.Array:
+    return jax.device_put(np.frombuffer(data, dtype)[0])
 
 
 def is_top_level() -> bool:

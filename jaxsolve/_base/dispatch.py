@@ -25,6 +25,7 @@ from jaxsolve._base.backend import (
     is_top_level,
     on_cpu,
     release_programs,
+    with_resident_scalars,
 )
 from jaxsolve._base.boundary import check_labels, for_device, has_labels, named_leaves
 from jaxsolve._base.snapshot import Place, Snapshot, Weak, may_change, static_parts
@@ -92,6 +93,10 @@ def _is_static_function(node: object) -> bool:
     return type(node) is StaticFunction
 
 
+def _unwrapped(leaf: object) -> object:
+    return leaf.function if type(leaf) is StaticFunction else leaf
+
+
 def split_arrays(tree: PyTree) -> tuple[Arrays, Skeleton]:
     leaves, structure = jax.tree.flatten(tree, _is_static_function)
     arrays: list[Any] = []
@@ -128,12 +133,16 @@ class _Program:
         borrowed = (leaf for _, _, leaf in skeleton.others if type(leaf) is _Borrowed)
         self.owners = [weakref.ref(leaf.target.get(), on_death) for leaf in borrowed]
         self._static = list(filter(may_change, static_parts(skeleton.structure)))
+        self._watched = [
+            number
+            for number, (_, _, leaf) in enumerate(skeleton.others)
+            if type(leaf) is _Borrowed or may_change(_unwrapped(leaf))
+        ]
         self._written: set[Place] = set()
         self._state: list | None = None
 
     def snapshot(self, skeleton: Skeleton) -> Snapshot:
-        leaves = (leaf for _, _, leaf in skeleton.others)
-        roots = [leaf.function if _is_static_function(leaf) else leaf for leaf in leaves]  # type: ignore[attr-defined]
+        roots = [_unwrapped(skeleton.others[number][2]) for number in self._watched]
         return Snapshot(roots + self._static, self._written)
 
     def is_valid_in(self, now: Snapshot) -> bool:
@@ -142,7 +151,9 @@ class _Program:
     def __call__(self, arrays: Arrays, skeleton: Skeleton, before: Snapshot) -> PyTree:
         traces, is_alone = self._traces[0], is_top_level()
         try:
-            results, structure = (self._alone if is_alone else self._nested)(arrays)
+            results, structure = (
+                self._alone(with_resident_scalars(arrays)) if is_alone else self._nested(arrays)
+            )
             if self._traces[0] != traces and not is_traced(results):
                 jax.block_until_ready(results)  # for the user's callbacks
                 release_programs()

@@ -112,7 +112,8 @@ class Snapshot:
         return None
 
     def _add(self, owner: object, parts: Iterable[tuple[Hashable, object]]) -> None:
-        self._queue.extend(((id(owner), key), part) for key, part in parts)
+        for key, part in parts:
+            self._queue.append(((id(owner), key), part))
 
     def _add_once_named(self, owner: object, attributes: Mapping[str, object]) -> None:
         self._unnamed.append((owner, dict(attributes)))
@@ -134,9 +135,10 @@ class Snapshot:
             reads = _reads_of(function.__code__)
             self._names |= reads.names
             self._add(scope, [(name, scope[name]) for name in reads.globals if name in scope])
-            self._add(sys, [(name, sys.modules.get(name)) for name in reads.imports])
-            self._add(function, enumerate(function.__defaults__ or ()))
-            self._add(function, (function.__kwdefaults__ or {}).items())
+            if reads.imports or function.__defaults__ or function.__kwdefaults__:
+                self._add(sys, [(name, sys.modules.get(name)) for name in reads.imports])
+                self._add(function, enumerate(function.__defaults__ or ()))
+                self._add(function, (function.__kwdefaults__ or {}).items())
         if function.__dict__:
             self._add_once_named(function, function.__dict__)
         return function.__code__

@@ -12,7 +12,7 @@ from jaxsolve._sampling.engine import Engine, Summand, at_sample
 from jaxsolve._sampling.lanes import with_samples_last
 from jaxsolve._sampling.sources import Batch
 
-_DEPTH = 16  # samples of each replicate in a chunk; more leave the cache, and pad small batches
+_LANES = 64  # samples in a chunk; more pad small batches, and have XLA call on its threads
 
 
 def replicate_means(engine: Engine, summand: Summand, batch: Batch, count: int) -> jax.Array:
@@ -29,6 +29,8 @@ def replicate_means(engine: Engine, summand: Summand, batch: Batch, count: int) 
     if engine.devices is not None or not engine.chunks.is_narrow:
         return jax.lax.map(mean, numbers)
 
+    depth = max(_LANES // count, 1)
+
     # With the replicates along a CPU's vectors, they share each Sobol point, and their sums never
     # cross lanes.
     def samples_at(index: jax.Array) -> PyTree:
@@ -36,7 +38,7 @@ def replicate_means(engine: Engine, summand: Summand, batch: Batch, count: int) 
 
     @jax.jit  # so that it is traced once, for its shape too
     def chunk(first: jax.Array) -> jax.Array:
-        index = first + jnp.arange(_DEPTH, dtype=jnp.int32)
+        index = first + jnp.arange(depth, dtype=jnp.int32)
         samples = jax.vmap(samples_at)(jnp.minimum(index, size - 1))
         samples = jax.tree.map(partial(with_samples_last, axes=2), samples)
         values = jax.vmap(jax.vmap(lambda sample: summand(at_sample(sample))))(samples)
@@ -44,7 +46,7 @@ def replicate_means(engine: Engine, summand: Summand, batch: Batch, count: int) 
 
     def add_chunk(carry: tuple[jax.Array, PyTree]) -> tuple[jax.Array, PyTree]:
         first, (total, excess) = carry
-        return first + _DEPTH, add_compensated(total, excess, chunk(first))
+        return first + depth, add_compensated(total, excess, chunk(first))
 
     start = jnp.int32(0), empty_sum(jax.eval_shape(chunk, jnp.int32(0)))
     _, (total, _) = jax.lax.while_loop(lambda carry: carry[0] < size, add_chunk, start)
