@@ -1,13 +1,16 @@
-"""Reading a traced program."""
+"""Reading a traced program, and running it with a change."""
 
 import itertools
 import math
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Collection, Iterable, Iterator
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxpr_as_fun
+from jax.interpreters.partial_eval import dce_jaxpr
+
+T = TypeVar("T")
 
 
 def bodies_of(equation: JaxprEqn) -> Iterator[Any]:
@@ -28,6 +31,50 @@ def programs_in(program: ClosedJaxpr | Jaxpr) -> Iterator[Any]:
 
 def equations_in(program: ClosedJaxpr | Jaxpr) -> Iterator[JaxprEqn]:
     return (equation for inner in programs_in(program) for equation in inner.eqns)
+
+
+def with_results_mapped(
+    function: Callable[[], T], names: Collection[str], mapping: Callable[[jax.Array], jax.Array]
+) -> T:
+    """`function()`, with `mapping` applied after each primitive so named, outside any loop."""
+
+    def evaluate(program: ClosedJaxpr, inputs: list) -> list:
+        jaxpr = program.jaxpr
+        given = [*program.consts, *inputs]
+        known = dict(zip([*jaxpr.constvars, *jaxpr.invars], given, strict=True))
+
+        def read(variables: Iterable) -> list:
+            return [v.val if isinstance(v, Literal) else known[v] for v in variables]
+
+        for equation in jaxpr.eqns:
+            name = equation.primitive.name
+            if name == "jit" and _holds(equation.params["jaxpr"], names):
+                results = evaluate(equation.params["jaxpr"], read(equation.invars))
+            else:
+                results = _apply(jaxpr, equation, known)
+            results = map(mapping, results) if name in names else results
+            known.update(zip(equation.outvars, results, strict=True))
+        return read(jaxpr.outvars)
+
+    program, shapes = jax.make_jaxpr(function, return_shape=True)()
+    return jax.tree.unflatten(jax.tree.structure(shapes), evaluate(program, []))
+
+
+def _holds(program: ClosedJaxpr, names: Collection[str]) -> bool:
+    return any(equation.primitive.name in names for equation in equations_in(program))
+
+
+def _apply(jaxpr: Jaxpr, equation: JaxprEqn, known: dict) -> list:
+    """As a program of its own, since the way to bind a primitive differs between releases."""
+    inputs = list(dict.fromkeys(v for v in equation.invars if not isinstance(v, Literal)))
+    alone = jaxpr.replace(constvars=[], invars=inputs, outvars=equation.outvars, eqns=[equation])
+    return jaxpr_as_fun(ClosedJaxpr(alone, []))(*(known[variable] for variable in inputs))
+
+
+def depends_on(function: Callable[[Any], Any], argument: Any) -> bool:
+    """Whether the results of `function`, or its effects, need any part of its `argument`."""
+    program = jax.make_jaxpr(function)(argument).jaxpr
+    return bool(program.effects) or any(dce_jaxpr(program, [True] * len(program.outvars))[1])
 
 
 def calls_host(program: ClosedJaxpr) -> bool:

@@ -1,5 +1,6 @@
 """The natural residual `‖x − J(x − γF(x))‖ / γ`, with its errors, and Yosida's."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -10,7 +11,6 @@ from jaxsolve._base.arrays import PyTree, Scalar, Vector, as_float_array, norm
 from jaxsolve._base.checks import enforce
 from jaxsolve._base.dispatch import compiled
 from jaxsolve._base.layout import as_variables
-from jaxsolve._base.loops import repeat
 from jaxsolve._diagnostics.points import Query, checked_batch_size, positive_number
 from jaxsolve._diagnostics.probes import ROUNDING, Differences, natural_steps, probe
 from jaxsolve._problem.inclusion import Inclusion
@@ -208,14 +208,9 @@ def _mean_and_deviations(
     inclusion: Inclusion, z: Vector, batch: Batch
 ) -> tuple[jax.Array, jax.Array]:
     """The batch's mean, and `GROUPS` vectors that scatter as three times its error does."""
-    sizes = batch.part(jnp.arange(GROUPS, dtype=jnp.int32), GROUPS).size
-
-    def add_group(g: jax.Array, means: jax.Array) -> jax.Array:
-        group = inclusion.group(batch, g, GROUPS)
-        return jax.lax.dynamic_update_index_in_dim(means, inclusion.mean(z, group), g, 0)
-
-    means = repeat(GROUPS, add_group, jnp.zeros((GROUPS, z.size), z.dtype))
-    weights = jnp.asarray(sizes).astype(z.dtype)[:, None] / jnp.asarray(batch.size).astype(z.dtype)
+    groups = inclusion.groups(batch, GROUPS)
+    means = jax.vmap(partial(inclusion.complete, z))(inclusion.group_means(z, groups))
+    weights = groups.sizes.astype(z.dtype)[:, None] / jnp.asarray(batch.size).astype(z.dtype)
     mean = jnp.sum(weights * means, axis=0)
     return mean, (means - mean[None]) * (_STANDARD_ERRORS / (GROUPS - 1) ** 0.5)
 

@@ -25,6 +25,7 @@ from jaxsolve._problem.inclusion import Inclusion
 from jaxsolve._problem.lift import Block
 from jaxsolve._problem.polyhedral import Polyhedral, free, inverse, polyhedral_form
 from jaxsolve._sampling.engine import at_sample
+from jaxsolve._sampling.groups import Groups
 from jaxsolve._sampling.sources import Batch
 from jaxsolve._sampling.streams import Stream
 from jaxsolve._terms.base import Term
@@ -115,9 +116,10 @@ class Conditions:
         """The part of the operator that depends on the samples: `(F + ∇gᵀμ, −g)`."""
         return self.inclusion.sampled_mean(self._for_samples(v), batch)
 
-    def replicate_means(self, v: Vector, batch: Batch, count: int) -> Matrix:
-        """`sampled`, on each of `count` replicates that share `batch`."""
-        return self.inclusion.replicate_means(self._for_samples(v), batch, count)
+    def group_means(self, v: Vector | Matrix, groups: Groups) -> Matrix:
+        """`sampled`, on each of the `groups`. `v` may have a row for each."""
+        lift = self._for_samples if v.ndim == 1 else jax.vmap(self._for_samples)
+        return self.inclusion.group_means(lift(v), groups)
 
     def at_sample(self, v: Vector, sample: PyTree) -> Vector:
         return self.inclusion.sampled_part(self._for_samples(v), at_sample(sample))

@@ -19,6 +19,7 @@ from jaxsolve._base.sweeps import when
 from jaxsolve._linearize.conditions import Conditions
 from jaxsolve._numerics.complementarity import Matrix
 from jaxsolve._problem.operators import Gradient
+from jaxsolve._sampling.groups import Groups
 from jaxsolve._sampling.sources import Batch
 
 _PAIRS_AT_ONCE = 32
@@ -123,31 +124,21 @@ def secants(
     normals = jnp.where(is_smoothed, _latin_normals(key, units), units)
     moves = jnp.tile(matmul(normals, gaussian.axes.T), (twins, 1))
 
-    def evaluate(number: Scalar, move: Vector) -> tuple[Vector, Vector]:
+    def end_of(move: Vector) -> Vector:
         # A pair is shifted within the bounds, beyond which the operator may be undefined. Other
         # sets would bend the moves, so a pair that is not finite is left out instead.
         end, other = v.at[:size].add(move), v.at[:size].add(-move)
         point = bounds.clip(end + jnp.where(is_smoothed, 0, bounds.clip(other) - other))
         if not conditions.is_polyhedral and term is not None and term.is_separable:
-            point = inclusion.into_domain(point)
-        stream = batch.stream.replicate(number) if inclusion.is_sampled else batch.stream
-        return point[:size], conditions.sampled(point, batch._replace(stream=stream))
+            return inclusion.into_domain(point)
+        return point
 
-    def pair(inputs: tuple[Scalar, Vector]) -> tuple[Matrix, Matrix]:
-        number, move = inputs
-        return jax.lax.map(partial(evaluate, number), jnp.stack([move, -move]))
-
-    def pair_if_new(inputs: tuple[Scalar, Vector]) -> tuple[Matrix, Matrix]:
-        unknown = jax.tree.map(
-            lambda s: jnp.full(s.shape, jnp.nan, s.dtype), jax.eval_shape(pair, inputs)
-        )
-        return when(inputs[0] < pairs_taken(conditions, is_smoothed), lambda: pair(inputs), unknown)
-
-    inputs = jnp.arange(count, dtype=jnp.int32), moves
+    ends = jax.vmap(jax.vmap(end_of))(jnp.stack([moves, -moves], axis=1))
+    points = ends[..., :size]
     if inclusion.is_sampled:
-        points, values = jax.lax.map(pair, inputs, batch_size=_PAIRS_AT_ONCE)
-    else:  # one at a time, since a callback may refuse `vmap`
-        points, values = jax.lax.map(pair_if_new, inputs)
+        values = _on_own_batches(conditions, ends, batch)
+    else:
+        values = _in_turn(conditions, ends, batch, pairs_taken(conditions, is_smoothed))
     is_finite = jnp.all(jnp.isfinite(values), axis=(1, 2))[:, None]
     changes = jnp.where(is_finite, values[:, 0] - values[:, 1], 0) / 2
     taken = matmul(jnp.where(is_finite, points[:, 0] - points[:, 1], 0) / 2, gaussian.inverse.T)
@@ -166,6 +157,31 @@ def secants(
     scatter, noise = (between_twins(rows) * (twins - 1) for rows in (changes, means))
     noise *= jnp.sqrt(jnp.asarray(batch.size).astype(v.dtype))
     return Secants(jacobian, means, changes, scatter, influence.T, noise)
+
+
+def _on_own_batches(conditions: Conditions, ends: jax.Array, batch: Batch) -> jax.Array:
+    """The values at the `ends` of each pair, which draw their samples once."""
+
+    def of_block(inputs: tuple[Scalar, jax.Array]) -> jax.Array:
+        first, block = inputs
+        groups = Groups(lambda number: batch.replicate(first + number), _PAIRS_AT_ONCE)
+        return jax.vmap(partial(conditions.group_means, groups=groups), 1, 1)(block)
+
+    firsts = jnp.arange(0, len(ends), _PAIRS_AT_ONCE, dtype=jnp.int32)
+    blocks = ends.reshape(len(firsts), _PAIRS_AT_ONCE, *ends.shape[1:])
+    return jax.lax.map(of_block, (firsts, blocks)).reshape(len(ends), 2, -1)
+
+
+def _in_turn(conditions: Conditions, ends: jax.Array, batch: Batch, count: Scalar) -> jax.Array:
+    """Those of the first `count` pairs, and then NaN. A callback may refuse `vmap`."""
+    shape = 2, conditions.variables + conditions.constraints
+
+    def of_pair(inputs: tuple[Scalar, Matrix]) -> Matrix:
+        number, pair = inputs
+        evaluate = partial(jax.lax.map, partial(conditions.sampled, batch=batch), pair)
+        return when(number < count, evaluate, jnp.full(shape, jnp.nan, ends.dtype))
+
+    return jax.lax.map(of_pair, (jnp.arange(len(ends), dtype=jnp.int32), ends))
 
 
 def between_twins(rows: Matrix) -> Matrix:

@@ -21,8 +21,8 @@ from jaxsolve._problem.problem import Problem, with_quasi_random
 from jaxsolve._problem.recourse import TwoStage
 from jaxsolve._sampling.devices import Devices
 from jaxsolve._sampling.engine import Chunks, Engine, Summand, SumOver, at_sample
+from jaxsolve._sampling.groups import Groups, group_means
 from jaxsolve._sampling.quasi import QuasiGenerator
-from jaxsolve._sampling.replicates import replicate_means
 from jaxsolve._sampling.sources import (
     Batch,
     Dataset,
@@ -170,7 +170,10 @@ class Inclusion:
         if not self.is_quasi_random or batch.in_order is True:
             return part
         start = select(batch.in_order, part.start, batch.start)
-        return part._replace(stream=batch.stream.replicate(number), start=start)
+        return part.replicate(number)._replace(start=start)
+
+    def groups(self, batch: Batch, count: int) -> Groups:
+        return Groups(partial(self.group, batch, count=count), count)
 
     def mean(self, z: jax.Array, batch: Batch) -> jax.Array:
         """`F(z)`, averaged over `batch`."""
@@ -180,9 +183,9 @@ class Inclusion:
         """`sampled_part`, averaged over `batch`."""
         return self.engine.mean(self._summand(z), batch)
 
-    def replicate_means(self, z: jax.Array, batch: Batch, count: int) -> jax.Array:
-        """`sampled_part`, averaged over each of `count` replicates that share `batch`."""
-        return replicate_means(self.engine, self._summand(z), batch, count)
+    def group_means(self, z: jax.Array, groups: Groups) -> jax.Array:
+        """`sampled_part`, averaged over each of the `groups`. `z` may have a row for each."""
+        return group_means(self.engine, self._summand, z, groups)
 
     def value(self, z: jax.Array, sample: PyTree) -> jax.Array:
         """`F(z)` at one sample."""

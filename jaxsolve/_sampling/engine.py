@@ -21,7 +21,7 @@ from jaxsolve._base.loops import equal_part, repeat
 from jaxsolve._base.sweeps import every_member, with_sweep_size
 from jaxsolve._numerics.sums import add_compensated, empty_sum
 from jaxsolve._sampling.devices import Devices
-from jaxsolve._sampling.lanes import with_members_last, with_samples_last
+from jaxsolve._sampling.lanes import drawn_in_lanes
 from jaxsolve._sampling.quasi import QuasiGenerator
 from jaxsolve._sampling.sources import Batch, Dataset, Generator, Source, draw
 from jaxsolve._sampling.sparse_rows import lane_axes
@@ -72,7 +72,6 @@ class Chunks(NamedTuple):
         paired: Whether neighbouring samples share each block of random bits.
         stacked: Whether a large chunk is instead a stack of small ones, no taller than the batch
             needs, and `large` counts the samples of all the members of a sweep together.
-        transposed: Whether a chunk's samples are stored before use, with the samples last.
         is_narrow: Whether a sample is so few numbers that a CPU's vectors must run across samples.
     """
 
@@ -80,7 +79,6 @@ class Chunks(NamedTuple):
     small: int
     paired: bool = False
     stacked: bool = False
-    transposed: bool = False
     is_narrow: bool = False
 
     @staticmethod
@@ -105,7 +103,7 @@ class Chunks(NamedTuple):
             return Chunks(0, requested)
         if on_cpu() and width < _NARROW:
             if isinstance(source, QuasiGenerator):
-                return Chunks(0, _FUSED_LANES, transposed=source.is_costly, is_narrow=True)
+                return Chunks(0, _FUSED_LANES, is_narrow=True)
             paired = isinstance(source, Generator) and not source.needs_standard_key
             is_double = paired or width < _NARROW // 2
             return Chunks(
@@ -132,9 +130,14 @@ class Engine(eqx.Module):
     devices: Devices | None = None
 
     def sample(self, batch: Batch, index: Size) -> PyTree:
+        return self._draw(batch, index >> 1, index & 1)
+
+    def _draw(self, batch: Batch, pair: Size, word: Size) -> PyTree:
         if self.source is None:
             return None
-        return draw(self.source, batch, index >> 1, index & 1, self.args)
+        sample = partial(draw, self.source, batch, pair, word, self.args)
+        in_lanes = self.chunks.is_narrow and isinstance(self.source, Generator)
+        return drawn_in_lanes(sample) if in_lanes else sample()
 
     def mean(self, summand: Summand, batch: Batch) -> PyTree:
         size = jnp.maximum(batch.size, 1)
@@ -142,10 +145,7 @@ class Engine(eqx.Module):
 
     def total(self, summand: Summand, batch: Batch) -> PyTree:
         def single() -> PyTree:
-            sample = self.sample(batch, batch.start)
-            if self.chunks.paired:
-                sample = jax.tree.map(with_members_last, sample)
-            return summand(at_sample(sample))
+            return summand(at_sample(self.sample(batch, batch.start)))
 
         def chunked() -> PyTree:
             return self._chunked_total(summand, batch, jax.eval_shape(single))
@@ -231,8 +231,6 @@ class Engine(eqx.Module):
         # Padding repeats a sample of the batch, so it brings no NaN of its own into a gradient.
         axes = lane_axes(self.source.rows) if isinstance(self.source, Dataset) else 0
         samples = jax.vmap(partial(self.sample, batch), out_axes=axes)(jnp.clip(index, 0, last))
-        if self.chunks.transposed:
-            samples = jax.tree.map(with_samples_last, samples)
 
         def sum_over(function: Callable[[PyTree], PyTree]) -> PyTree:
             values = jax.vmap(function, (axes,), axis_size=width)(samples)
@@ -242,14 +240,11 @@ class Engine(eqx.Module):
 
     def _paired_chunk(self, summand: Summand, batch: Batch, width: int, first: Size) -> PyTree:
         """Even and odd samples side by side, so that each block of random bits is made once."""
-        source, stop = self.source, batch.start + batch.size
-        assert source is not None
+        stop = batch.start + batch.size
         pairs = (first >> 1) + jnp.arange(width // 2, dtype=jnp.int32)
 
         def half(word: int) -> PyTree:
-            values = jax.vmap(
-                lambda pair: summand(at_sample(draw(source, batch, pair, word, self.args)))
-            )(pairs)
+            values = jax.vmap(lambda pair: summand(at_sample(self._draw(batch, pair, word))))(pairs)
             index = 2 * pairs + word
             return _keep((index >= batch.start) & (index < stop), values)
 

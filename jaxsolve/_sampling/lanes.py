@@ -1,49 +1,55 @@
-"""Storing samples so that a CPU computes them side by side, in the lanes of its vectors."""
+"""Storing samples so that a CPU computes them side by side, in the lanes of its vectors.
+
+XLA fuses a draw with what reads it. If that is a sum, a product with a matrix, or runs along a
+short axis of the sample, the fused loop is not vectorised, and a normal draw is ten times slower.
+"""
 
 import math
+from collections.abc import Callable
+from functools import cache
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 
+from jaxsolve._base.arrays import PyTree
+from jaxsolve._base.dispatch import split_arrays
+from jaxsolve._base.programs import with_results_mapped
+
 _LANES = 8  # of a vector, at the least
-_SHORT = 32  # numbers, past which a partly filled vector is a small share of the work
+_COSTLY = ("erf_inv", "log", "log1p")  # what turns uniform draws into those of other laws
 
 
-def with_samples_last(leaf: jax.Array, axes: int = 1) -> jax.Array:
-    """`leaf`, computed along its samples, which its leading `axes` count.
-
-    If an operator reads a sample twice, XLA stores it. It would compute one sample at a time,
-    which for a handful of normal draws is not vectorised, and five times slower.
-    """
-    if math.prod(leaf.shape[axes:]) <= 1 or not jnp.issubdtype(leaf.dtype, jnp.floating):
-        return leaf
-    leading, trailing = range(axes), range(-axes, 0)
-    moved = jnp.moveaxis(leaf, leading, trailing)
-    stored = jax.lax.optimization_barrier(moved.ravel()).reshape(moved.shape)
-    return jnp.moveaxis(stored, trailing, leading)
+def drawn_in_lanes(draw: Callable[[], PyTree]) -> PyTree:
+    """`draw()`, one sample. Under `vmap`, each of its costly steps runs along the samples."""
+    arrays, skeleton = with_results_mapped(lambda: split_arrays(draw()), _COSTLY, _in_lanes)
+    return skeleton.fill(arrays)
 
 
-@custom_vmap
-def _by_member(leaf: jax.Array) -> jax.Array:
-    return leaf
+def drawn_end_to_end(samples: jax.Array) -> jax.Array:
+    """A leaf of many samples, computed as one long vector. 64-bit draws are stored already."""
+    if not jnp.issubdtype(samples.dtype, jnp.floating) or samples.dtype.itemsize > 4:
+        return samples
+    return jax.lax.optimization_barrier(samples.ravel()).reshape(samples.shape)
 
 
-@_by_member.def_vmap
-def _by_member_vmap(size: int, batched: list[bool], leaf: jax.Array) -> tuple[jax.Array, bool]:
-    if size < _LANES:
-        return leaf, True
-    # Without the new axis, XLA would undo the transposition by its choice of layout.
-    stored = jax.lax.optimization_barrier(leaf.reshape(size, -1).T[:, None])
-    return stored[:, 0].T.reshape(leaf.shape), True
+@cache
+def _stored(axes: int) -> Callable[[jax.Array], jax.Array]:
+    """The identity on an array whose leading `axes` are those of enclosing `vmap`s."""
+
+    @custom_vmap
+    def store(leaf: jax.Array) -> jax.Array:
+        if math.prod(leaf.shape[:axes]) < _LANES:
+            return leaf
+        leading, trailing = range(axes), range(-axes, 0)
+        moved = jnp.moveaxis(leaf, leading, trailing)
+        # Without the new axis, XLA would undo the transposition by its choice of layout.
+        stored = jax.lax.optimization_barrier(moved[..., None, :])
+        return jnp.moveaxis(stored[..., 0, :], trailing, leading)
+
+    store.def_vmap(lambda size, batched, leaf: (_stored(axes + 1)(leaf), True))
+    return store
 
 
-_differentiable = jax.custom_jvp(_by_member)
-_differentiable.defjvp(lambda primals, tangents: (_differentiable(*primals), *tangents))
-
-
-def with_members_last(leaf: jax.Array) -> jax.Array:
-    """A leaf of one sample; in a sweep, computed along the members if it would not fill vectors."""
-    is_short = eqx.is_inexact_array(leaf) and 1 < leaf.size < _SHORT and leaf.size % _LANES
-    return _differentiable(leaf) if is_short else leaf
+_in_lanes = jax.custom_jvp(lambda leaf: _stored(0)(leaf))
+_in_lanes.defjvp(lambda primals, tangents: (_in_lanes(*primals), *tangents))

@@ -17,7 +17,6 @@ import numpy as np
 from jax.extend.random import define_prng_impl
 
 from jaxsolve._base.arrays import PyTree, Size, as_pytree_function, select
-from jaxsolve._base.programs import equations_in
 from jaxsolve._sampling import sobol
 from jaxsolve._sampling.draws import FOLD_IN, SPLIT, Draws, child_path, reads_key_data
 from jaxsolve._sampling.sources import Batch, Dataset, Generator, row_of
@@ -25,7 +24,6 @@ from jaxsolve._sampling.streams import Stream
 
 # Added to a position, for the hashes that serve other purposes than its leading 32 digits.
 _TRAILING, _SHUFFLE = np.uint32(2**31), np.uint32(2**30)
-_COSTLY = ("erf_inv", "exp", "log", "log1p")
 
 
 class QuasiRandom(eqx.Module):
@@ -62,13 +60,9 @@ class QuasiRandom(eqx.Module):
 
 
 class QuasiGenerator(Generator):
-    """The user's `sampler(key, args)`, given keys that yield Sobol points.
-
-    It `is_costly` if it evaluates a transcendental function, which outweighs drawing the bits.
-    """
+    """The user's `sampler(key, args)`, given keys that yield Sobol points."""
 
     draws: Draws = eqx.field(static=True, kw_only=True)
-    is_costly: bool = eqx.field(static=True, kw_only=True)
 
     def draw(self, batch: Batch, pair: Size, word: Size, args: PyTree) -> PyTree:
         if batch.is_independent:
@@ -90,8 +84,7 @@ def quasi_source(sampler: QuasiRandom, args: PyTree, use: Callable[[PyTree], PyT
     if reads_key_data(jaxpr):
         # Most words of our keys are the same throughout a batch, so they would make poor seeds.
         return Generator(sampler, needs_standard_key=True)
-    is_costly = any(equation.primitive.name in _COSTLY for equation in equations_in(jaxpr))
-    return QuasiGenerator(sampler, draws=Draws.of(jaxpr), is_costly=is_costly)
+    return QuasiGenerator(sampler, draws=Draws.of(jaxpr))
 
 
 def _derive(key: jax.Array, kind: np.uint32, numbers: jax.Array | int) -> jax.Array:

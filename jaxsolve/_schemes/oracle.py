@@ -12,7 +12,7 @@ from jaxsolve._base.arrays import Flag, PyTree, Size
 from jaxsolve._base.count import Count
 from jaxsolve._base.sweeps import any_member, unless_stopped
 from jaxsolve._problem.inclusion import Inclusion
-from jaxsolve._sampling.lanes import with_members_last
+from jaxsolve._sampling.lanes import drawn_end_to_end
 from jaxsolve._sampling.sources import Batch
 from jaxsolve._sampling.streams import Purpose, Stream
 
@@ -115,9 +115,10 @@ def single_samples(
 
     def sample(number: int, step: jax.Array) -> PyTree:
         batch = Batch(stream.child(Purpose.evaluation, number, step), 1)
-        return jax.tree.map(with_members_last, inclusion.engine.sample(batch, 0))
+        return inclusion.engine.sample(batch, 0)
 
-    return [jax.vmap(partial(sample, number))(steps) for number in range(count)]
+    tables = [jax.vmap(partial(sample, number))(steps) for number in range(count)]
+    return jax.tree.map(drawn_end_to_end, tables)
 
 
 def evaluate_if(

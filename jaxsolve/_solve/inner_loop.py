@@ -1,5 +1,6 @@
 """The loop that takes the steps, in the form that suits the backend and the scheme's settings."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
@@ -10,6 +11,7 @@ import jax.numpy as jnp
 from jaxsolve._base.arrays import PyTree, row_at, select
 from jaxsolve._base.backend import on_cpu
 from jaxsolve._base.loops import repeat
+from jaxsolve._base.programs import depends_on
 from jaxsolve._base.sweeps import every_member, members_of
 from jaxsolve._problem.inclusion import Inclusion, numbers_in
 from jaxsolve._sampling.streams import Stream
@@ -75,6 +77,22 @@ class InnerLoop(NamedTuple):
             def goes_on(state: State) -> jax.Array:
                 return self.may_step(state) & (state.step - first.step < AHEAD)
 
-            return jax.lax.while_loop(goes_on, step, first)
+            return _at_least_once(goes_on, jax.jit(step), first)
 
         return jax.lax.while_loop(self.may_step, block, self.start)
+
+
+def _at_least_once(
+    goes_on: Callable[[State], jax.Array], step: Callable[[State], State], start: State
+) -> State:
+    """A `while_loop`, with its last step outside if the counters alone can tell which that is.
+
+    The others then need not store what a step does not read, such as the answer.
+    """
+
+    def is_not_last(state: State) -> jax.Array:
+        return goes_on(step(state))
+
+    if depends_on(lambda new: is_not_last(dataclasses.replace(start, iterate=new)), start.iterate):
+        return jax.lax.while_loop(goes_on, step, start)
+    return step(jax.lax.while_loop(is_not_last, step, start))

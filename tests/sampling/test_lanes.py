@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 import jaxsolve as js
 from jaxsolve._base.layout import Layout
 from jaxsolve._problem.inclusion import Inclusion
+from jaxsolve._sampling.groups import Groups
 from jaxsolve._sampling.sources import Batch
 from jaxsolve._sampling.streams import Stream
 from jaxsolve._solve.inner_loop import AHEAD
@@ -69,7 +70,9 @@ def test_the_means_of_replicates(chunk_size):
                 jnp.arange(size)
             )
 
-        return inclusion.replicate_means(x, batch, count), jax.vmap(samples_of)(jnp.arange(count))
+        return inclusion.group_means(x, Groups.replicates(batch, count)), jax.vmap(samples_of)(
+            jnp.arange(count)
+        )
 
     means, (noise, counts) = jax.device_get(means_and_samples(count * size))
     assert_allclose(means, 1 - np.mean(noise * counts[..., None], axis=1), atol=1e-5)

@@ -5,14 +5,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxsolve._base.arrays import Flag, Scalar, Size, Vector, computed_once, select
-from jaxsolve._base.backend import on_cpu
+from jaxsolve._base.arrays import Flag, Scalar, Size, Vector, computed_once
 from jaxsolve._base.count import Count
-from jaxsolve._base.loops import repeat
 from jaxsolve._linearize.conditions import Conditions
 from jaxsolve._linearize.secants import pair_count
 from jaxsolve._numerics.complementarity import Matrix
 from jaxsolve._problem.inclusion import Inclusion
+from jaxsolve._sampling.groups import map_batches
 from jaxsolve._sampling.sources import LARGEST_BATCH, Batch
 from jaxsolve._sampling.streams import Stream
 from jaxsolve._schemes.oracle import Oracle
@@ -93,46 +92,28 @@ def group_count(conditions: Conditions) -> int:
     return GROUPS if conditions.inclusion.engine.source is not None else 0
 
 
-def estimate(
-    conditions: Conditions,
-    v: Vector,
-    batch: Batch,
-    wanted: Flag = True,
-    singles: Matrix | None = None,
-) -> tuple[Estimate, Matrix]:
-    """The mean of the sampled part at `v`, which a CPU skips unless it is `wanted`.
-
-    It also gives the value of one sample at each of the points `singles`. The first `SINGLES` of
-    those samples are independent, and the rest repeat the first.
-    """
+def estimate(conditions: Conditions, v: Vector, batch: Batch, wanted: Flag = True) -> Estimate:
+    """The mean of the sampled part at `v`, which is skipped unless it is `wanted`."""
     inclusion = conditions.inclusion
     if not group_count(conditions):
-        value = Estimate.exactly(conditions.sampled(v, batch), 0)
-        return value, value.deviations
+        return Estimate.exactly(conditions.sampled(v, batch), 0)
+    size = jnp.where(wanted, batch.size, 0).astype(jnp.int32)
+    means = conditions.group_means(v, inclusion.groups(batch._replace(size=size), GROUPS))
+    sizes = inclusion.groups(batch, GROUPS).sizes
+    return Estimate.of(means, sizes.astype(v.dtype) / size_of(batch, inclusion))
 
-    def mean(number: Scalar) -> Vector:
-        point = v
-        group = inclusion.group(batch, jnp.where(number < GROUPS + SINGLES, number, GROUPS), GROUPS)
-        if singles is not None:
-            is_group = number < GROUPS
-            size, start = select(is_group, (group.size, group.start), (1, 0))
-            group = group._replace(size=size, start=start, in_order=group.in_order & is_group)
-            point = jnp.where(is_group, v, singles[jnp.maximum(number - GROUPS, 0)])
-        return conditions.sampled(point, group)
 
-    def add_group(number: Scalar, means: Matrix) -> Matrix:
-        return jax.lax.dynamic_update_index_in_dim(means, mean(number), number, 0)
+def at_single_samples(conditions: Conditions, points: Matrix, batch: Batch) -> Matrix:
+    """One sample's value at each point. The first `SINGLES` differ, and the rest are the first."""
+    single = batch._replace(size=1, start=0, in_order=False)
 
-    numbers = jnp.arange(GROUPS + (0 if singles is None else len(singles)), dtype=jnp.int32)
-    if on_cpu():
-        blank = jnp.zeros((numbers.size, conditions.variables + conditions.constraints), v.dtype)
-        means = repeat(jnp.where(wanted, numbers.size, 0).astype(jnp.int32), add_group, blank)
-    else:
-        means = jax.vmap(mean)(numbers)
-    sizes = jax.vmap(lambda number: inclusion.group(batch, number, GROUPS).size)(numbers[:GROUPS])
-    return Estimate.of(
-        means[:GROUPS], jnp.asarray(sizes).astype(v.dtype) / size_of(batch, inclusion)
-    ), means[GROUPS:]
+    def value(inputs: tuple[Scalar, Vector]) -> Vector:
+        number, point = inputs
+        return conditions.sampled(point, single.replicate(GROUPS + number))
+
+    numbers = jnp.arange(len(points), dtype=jnp.int32)
+    inputs = jnp.where(numbers < SINGLES, numbers, 0), points
+    return map_batches(conditions.inclusion.engine, value, inputs)
 
 
 def plan_batches(

@@ -78,7 +78,7 @@ def find_certificate(
 
     def evaluate(point: Vector) -> tuple[Vector, Matrix]:
         v = subproblem.scale * point
-        mean, deviations = estimate(conditions, v, batch)[0]
+        mean, deviations = estimate(conditions, v, batch)
         deviations = jnp.where(is_exact, 0, critical_value(v.size) * subproblem.scaled(deviations))
         return subproblem.scale * conditions.value(v, mean), deviations
 

@@ -47,7 +47,7 @@ def search(found: Direction, seen: Linearization, batch: Batch, most_trials: Siz
     def test(t: Scalar) -> Trial:
         point = found.point_at(t)
         predicted = conditions.predicted_change(seen.jacobian.matrix, point - subproblem.v)
-        change = estimate(conditions, point, batch)[0].mean - seen.value.mean
+        change = estimate(conditions, point, batch).mean - seen.value.mean
         error = subproblem.scaled(change - predicted)
         is_finite = jnp.all(jnp.isfinite(error))
         rounding = 8 * (subproblem.rounding + subproblem.eps * t * nearby)

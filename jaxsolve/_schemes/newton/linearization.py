@@ -17,6 +17,7 @@ from jaxsolve._schemes.newton.batches import (
     SINGLES,
     Estimate,
     Plan,
+    at_single_samples,
     estimate,
     group_count,
     is_whole,
@@ -120,12 +121,13 @@ def _value(
     """The value, the noise of one sample, and its rounding."""
     inclusion = conditions.inclusion
     if not (inclusion.is_quasi_random and inclusion.is_sampled):
-        value, _ = estimate(conditions, v, batch, wanted)
+        value = estimate(conditions, v, batch, wanted)
         oracle.charge(batch, wanted)
         return value, value.deviations * jnp.sqrt(size_of(batch, inclusion)), value.mean + jnp.inf
     moves = nudges(conditions, v, NUDGES // 2)
     points = v[None] + jnp.concatenate([jnp.zeros((SINGLES, v.size), v.dtype), moves, -moves])
-    value, singles = estimate(conditions, v, batch, wanted, points)
+    value = estimate(conditions, v, batch, wanted)
+    singles = jnp.where(wanted, at_single_samples(conditions, points, batch), 0)
     oracle.charge(batch._replace(size=batch.size + len(points)), wanted)
     noise = (singles[:SINGLES] - value.mean[None]) / SINGLES**0.5
     differences = (singles[SINGLES:] - singles[:1]).reshape(2, len(moves), -1).sum(axis=0)

@@ -10,6 +10,7 @@ from jaxsolve._linearize.conditions import Conditions
 from jaxsolve._linearize.jacobian import off_zero
 from jaxsolve._numerics.complementarity import Matrix
 from jaxsolve._numerics.linear import matrix_of
+from jaxsolve._sampling.groups import Groups
 from jaxsolve._sampling.sources import Batch
 from jaxsolve._schemes.newton.batches import Estimate
 from jaxsolve._schemes.newton.linearization import nudges
@@ -42,17 +43,21 @@ class Replicated(NamedTuple):
 
 
 def mean_over(conditions: Conditions, v: Vector, batch: Batch) -> Vector:
-    return conditions.replicate_means(v, batch, REPLICATES).mean(axis=0)
+    return _means(conditions, v, batch).mean(axis=0)
+
+
+def _means(conditions: Conditions, v: Vector, batch: Batch) -> Matrix:
+    return conditions.group_means(v, Groups.replicates(batch, REPLICATES))
 
 
 def replicated(conditions: Conditions, v: Vector, batch: Batch, part: Batch) -> Replicated:
     """Evaluate the batch once, its part once for each variable, and the `PROBES`."""
     n, base = conditions.variables, off_zero(conditions, v)
-    means = conditions.replicate_means(v, batch, REPLICATES)
+    means = _means(conditions, v, batch)
     value = Estimate.of(means, jnp.full(REPLICATES, 1 / REPLICATES, v.dtype))
 
     def on_part(x: Vector) -> Vector:
-        return conditions.replicate_means(base.at[:n].set(x), part, REPLICATES).ravel()
+        return _means(conditions, base.at[:n].set(x), part).ravel()
 
     values, jacobians = matrix_of(on_part, base[:n])
     jacobians = jnp.where(jnp.isfinite(jacobians), jacobians, 0).reshape(REPLICATES, n, n)
