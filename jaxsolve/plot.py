@@ -261,7 +261,7 @@ def _history(solution: Solution) -> History:
         raise TypeError(f"`solution` must come from js.solve, but got {type(solution).__name__}.")
     if solution.history is None:
         raise ValueError("`solution` has no history. Pass `record` and `max_steps` to js.solve.")
-    if not np.isfinite(solution.history.steps).any():
+    if not np.isfinite(np.asarray(solution.history.steps)).any():
         raise ValueError("`solution` stopped before its first record. Lower `record_every`.")
     return solution.history
 

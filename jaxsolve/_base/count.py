@@ -51,7 +51,7 @@ class Count(NamedTuple):
         return self._replace(high=self.high + other.high).add(jnp.asarray(other.low))
 
     def since(self, earlier: "Count") -> "Count":
-        borrow = (self.low < earlier.low).astype(jnp.uint32)
+        borrow = jnp.asarray(self.low < earlier.low, jnp.uint32)
         return Count(self.high - earlier.high - borrow, self.low - earlier.low)
 
     def at_most(self, limit: "Count") -> jax.Array:

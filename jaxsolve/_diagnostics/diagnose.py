@@ -47,7 +47,7 @@ class Diagnosis(eqx.Module):
         if not eqx.is_array(self.noise) or self.noise.ndim or is_traced(self):
             return eqx.tree_pformat(self, short_arrays=False)
         lipschitz, modulus, noise, lifted = map(float, jax.tree.leaves(self))
-        labels = {-1: "not monotone", 0: "monotone", 1: "strongly monotone"}
+        labels = {-1.0: "not monotone", 0.0: "monotone", 1.0: "strongly monotone"}
         label = labels.get(np.sign(modulus), "not finite")
         with_multipliers = f" ({lifted:.4g} with the multipliers)" if lifted > lipschitz else ""
         return (

@@ -207,8 +207,8 @@ def plants_of(
 def segments_of(technologies: Sequence[Technology], plants: Plants) -> Segments:
     """A plant's first segment is its output up to the first step, and each other what it adds."""
     pieces: list[tuple[float, ...]] = []
-    for index in np.argsort([plant.capacity_cost is None for plant in technologies], stable=True):
-        mw, costs = np.asarray(technologies[index].cost_steps, float).reshape(-1, 2).T
+    for index, each in sorted(enumerate(technologies), key=lambda at: at[1].capacity_cost is None):
+        mw, costs = np.asarray(each.cost_steps, np.float64).reshape(-1, 2).T
         pieces += zip(itertools.repeat(index), [-np.inf, *mw], [*mw, np.inf], [np.nan, *costs])
     owner, begins, ends, step_cost = np.transpose(pieces)
     plant, is_first = owner.astype(np.int32), np.isinf(begins)

@@ -25,9 +25,10 @@ def numbers(owner: object, field: str, value: ArrayLike, *, infinite: bool = Fal
     array = as_floats(f"{owner}: `{field}`", value)
     if is_traced(array):
         raise TypeError(f"{owner}: `{field}` cannot be traced. Vary it through a `Scenario`.")
+    array = np.asarray(array)
     if np.isnan(array).any() or (not infinite and np.isinf(array).any()):
         raise ValueError(f"{owner}: `{field}` must be a finite number, but got {value!r}.")
-    return np.asarray(array)
+    return array
 
 
 class Record:

@@ -1,6 +1,7 @@
 """Half-spaces, hyperplanes and affine subspaces."""
 
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -184,7 +185,10 @@ def _factorize(A: Numeric) -> tuple[Numeric, Numeric, Numeric]:
     eps = float(jnp.finfo(A.dtype).eps)
     xp, (A,) = readable(A)
     A = A.astype(np.float64) if xp is np else A
-    constant: Callable = np.asarray if xp is np else jax.lax.stop_gradient
+
+    def constant(value: Any) -> Any:
+        return value if xp is np else jax.lax.stop_gradient(value)
+
     product: Callable = np.matmul if xp is np else matmul
 
     sizes = constant(abs(A).max(axis=1, initial=0))
