@@ -151,7 +151,9 @@ class _Runner(NamedTuple):
         inclusion, inputs, _ = self
         if self._is_verified(scheme) and inputs.stage is not None:
             limits = leaving_room(limits, inclusion)
-        limits = completed_limits(limits, scheme, inclusion, bool(inputs.tolerance), state.count)
+        # A stage that has given up spent its samples within this call.
+        at_call = Count(jnp.uint32(0), jnp.uint32(0)) if inputs.state is None else state.count
+        limits = completed_limits(limits, scheme, inclusion, bool(inputs.tolerance), at_call)
         stream = computed_once(Stream.of(inputs.key))
         return Stepper(scheme, inclusion, stream, limits, inputs.recorder)
 

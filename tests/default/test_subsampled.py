@@ -184,6 +184,12 @@ def test_the_default_hands_over_within_its_budget_alone_and_in_a_sweep():
         assert_allclose([sol.x, swept.x[number]], 3, atol=0.1 / BUDGET**0.5)
 
 
+@pytest.mark.slow
+def test_a_limit_on_the_steps_leaves_both_newton_schemes_one_budget():
+    sol = js.solve(family_member(1.0, lower=3.0), jnp.full(2, 4.0), key=KEYS[0], max_steps=100)
+    assert sol.success and 1.8e6 < sol.samples <= 2e6
+
+
 def with_spikes(key, chance):
     first, second = jax.random.split(key)
     return jax.random.uniform(first) + jnp.where(jax.random.bernoulli(second, chance), 9000.0, 0)
