@@ -8,6 +8,7 @@ NAMES = (
     "first_result",
     "quasi_random",
     "speed",
+    "samplers",
     "growth",
     "dataset",
     "sparse",

@@ -14,6 +14,7 @@ import jax.extend.core
 import numpy as np
 
 _WITH_FLOAT64 = ("cpu", "gpu", "cuda", "rocm")
+_NUMPY = (np.ndarray, np.generic)
 _VECTOR_WIDTH = "xla_cpu_prefer_vector_width"
 _MOST_MAPPINGS = 0.75  # of Linux's limit; the rest must hold the next programs to be compiled
 
@@ -93,16 +94,16 @@ def with_resident_scalars(arrays: list[Any]) -> list[Any]:
     if jax.device_count() > 1 or not jax.sharding.get_abstract_mesh().empty:
         return arrays
     place = jax.config.jax_default_device, jax.config.jax_enable_x64
-    return [
-        _resident(a.tobytes(), a.dtype, place)
-        if isinstance(a, np.ndarray | np.generic) and not a.ndim
-        else a
-        for a in arrays
-    ]
+
+    def resident(scalar: np.ndarray | np.generic) -> object:
+        copy = _on_device(scalar.tobytes(), scalar.dtype, place)
+        return scalar if copy.is_deleted() else copy  # as by a user who frees `jax.live_arrays()`
+
+    return [resident(a) if isinstance(a, _NUMPY) and not a.ndim else a for a in arrays]
 
 
 @functools.lru_cache(maxsize=256)
-def _resident(data: bytes, dtype: np.dtype, place: Hashable) -> jax.Array:
+def _on_device(data: bytes, dtype: np.dtype, place: Hashable) -> jax.Array:
     return jax.device_put(np.frombuffer(data, dtype)[0])
 
 

@@ -52,7 +52,8 @@ def with_results_mapped(
                 results = evaluate(equation.params["jaxpr"], read(equation.invars))
             else:
                 results = _apply(jaxpr, equation, known)
-            results = map(mapping, results) if name in names else results
+            if name in names:
+                results = list(map(mapping, results))
             known.update(zip(equation.outvars, results, strict=True))
         return read(jaxpr.outvars)
 

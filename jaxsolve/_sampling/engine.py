@@ -21,7 +21,7 @@ from jaxsolve._base.loops import equal_part, repeat
 from jaxsolve._base.sweeps import every_member, with_sweep_size
 from jaxsolve._numerics.sums import add_compensated, empty_sum
 from jaxsolve._sampling.devices import Devices
-from jaxsolve._sampling.lanes import drawn_in_lanes
+from jaxsolve._sampling.lanes import NARROW, drawn_in_lanes
 from jaxsolve._sampling.quasi import QuasiGenerator
 from jaxsolve._sampling.sources import Batch, Dataset, Generator, Source, draw
 from jaxsolve._sampling.sparse_rows import lane_axes
@@ -36,7 +36,6 @@ Summand: TypeAlias = Callable[[SumOver], PyTree]
 Stated this way, a gradient is the gradient of a sum, with no gradient formed for each sample.
 """
 
-_NARROW = 128  # below this many numbers a sample, a CPU is fastest on chunks of a few dozen
 _FUSED_LANES = 32  # the longest sum that XLA fuses with its terms, and vectorises over samples
 # The most numbers and the most samples in a chunk: what a CPU's cache holds, or what fills a GPU.
 _CPU_CHUNK, _ACCELERATOR_CHUNK = (2**17, 512), (2**23, 2**16)
@@ -101,11 +100,11 @@ class Chunks(NamedTuple):
         """Chunks that suit the backend, for samples and values of `width` numbers."""
         if requested is not None:
             return Chunks(0, requested)
-        if on_cpu() and width < _NARROW:
+        if on_cpu() and width < NARROW:
             if isinstance(source, QuasiGenerator):
                 return Chunks(0, _FUSED_LANES, is_narrow=True)
             paired = isinstance(source, Generator) and not source.needs_standard_key
-            is_double = paired or width < _NARROW // 2
+            is_double = paired or width < NARROW // 2
             return Chunks(
                 0, 2 * _FUSED_LANES if is_double else _FUSED_LANES, paired, is_narrow=True
             )

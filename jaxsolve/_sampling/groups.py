@@ -1,7 +1,7 @@
 """The means of a batch's independent groups, whose scatter gives the error of its mean."""
 
+import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,8 @@ from jaxsolve._sampling.sources import Batch
 _DEPTH = 8  # samples of each group in a chunk: one vector; XLA's code for more is often slower
 
 
-class Groups(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Groups:
     """The batches `numbered(0), …, numbered(count − 1)`, of which none is larger than the first."""
 
     numbered: Callable[[Size], Batch]

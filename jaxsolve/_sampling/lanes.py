@@ -16,6 +16,7 @@ from jaxsolve._base.arrays import PyTree
 from jaxsolve._base.dispatch import split_arrays
 from jaxsolve._base.programs import with_results_mapped
 
+NARROW = 128  # below this many numbers a sample, the vectors must run across samples
 _LANES = 8  # of a vector, at the least
 _COSTLY = ("erf_inv", "log", "log1p")  # what turns uniform draws into those of other laws
 
@@ -51,5 +52,10 @@ def _stored(axes: int) -> Callable[[jax.Array], jax.Array]:
     return store
 
 
-_in_lanes = jax.custom_jvp(lambda leaf: _stored(0)(leaf))
-_in_lanes.defjvp(lambda primals, tangents: (_in_lanes(*primals), *tangents))
+@jax.custom_jvp
+def _in_lanes(leaf: jax.Array) -> jax.Array:
+    return _stored(0)(leaf) if leaf.size < NARROW else leaf
+
+
+# Reverse mode cannot pass through a custom batching rule.
+_in_lanes.defjvp(lambda primals, tangents: (_in_lanes(primals[0]), tangents[0]))

@@ -1,5 +1,7 @@
 """Samples that are drawn side by side are those that would be drawn one at a time."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +12,7 @@ import jaxsolve as js
 from jaxsolve._base.layout import Layout
 from jaxsolve._problem.inclusion import Inclusion
 from jaxsolve._sampling.groups import Groups
+from jaxsolve._sampling.lanes import drawn_in_lanes
 from jaxsolve._sampling.sources import Batch
 from jaxsolve._sampling.streams import Stream
 from jaxsolve._solve.inner_loop import AHEAD
@@ -54,6 +57,45 @@ def test_a_schedule_that_calls_the_host_is_asked_only_for_the_steps_that_are_tak
     )
     sol = js.solve(problem, 1.0, js.ForwardBackward(schedule), key=KEYS[0], max_steps=5)
     assert_allclose(sol.x, np.prod(1 - sizes[:5]), rtol=1e-6)
+
+
+@jax.jit
+def compound(key, scale):
+    first, second, third = jax.random.split(key, 3)
+    features = jax.random.multivariate_normal(first, jnp.zeros(2), jnp.eye(2) + 1)
+    wait = jnp.log(scale) + jax.random.exponential(second)
+    return {"features": features, "wait": wait, "shape": jax.random.gamma(third, 2.0)}
+
+
+def test_a_sampler_gives_the_same_values_and_derivatives_in_lanes():
+    def in_lanes(key, scale):
+        sample, label = drawn_in_lanes(lambda: (compound(key, scale), "not an array"))
+        assert label == "not an array"
+        return sample
+
+    def swept(draw):
+        def total(scales):
+            samples = jax.vmap(jax.vmap(draw, (0, None)), (None, 0))(KEYS, scales)
+            return jnp.sum(samples["wait"] ** 2), samples
+
+        return jax.jit(jax.grad(total, has_aux=True))(jnp.array([1.0, 3.0]))
+
+    jax.tree.map(partial(assert_allclose, rtol=1e-5, atol=1e-6), swept(in_lanes), swept(compound))
+
+
+@pytest.mark.parametrize("rows", [5, 41])
+def test_the_groups_of_a_whole_dataset_hold_each_row_once(rows):
+    data = np.arange(rows, dtype=np.float32) ** 2
+    problem = js.Problem(lambda x, row, _: x - row, sampler=js.QuasiRandom(js.Dataset(data)))
+
+    @jax.jit
+    def means(size):
+        inclusion = Inclusion(problem, Layout(jnp.zeros(1)))
+        batch = inclusion.best_batch(Stream.of(KEYS[0]), size)
+        return inclusion.group_means(jnp.zeros(1), inclusion.groups(batch, 8))[:, 0]
+
+    expected = [-part.mean() if part.size else 0 for part in np.array_split(data, 8)]
+    assert_allclose(means(100), expected, rtol=1e-6)
 
 
 @pytest.mark.parametrize("chunk_size", [None, 5])
