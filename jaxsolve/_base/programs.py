@@ -48,7 +48,7 @@ def with_results_mapped(
 
         for equation in jaxpr.eqns:
             name = equation.primitive.name
-            if name == "jit" and _holds(equation.params["jaxpr"], names):
+            if name == "jit" and uses_any(equation.params["jaxpr"], names):
                 results = evaluate(equation.params["jaxpr"], read(equation.invars))
             else:
                 results = _apply(jaxpr, equation, known)
@@ -61,7 +61,8 @@ def with_results_mapped(
     return jax.tree.unflatten(jax.tree.structure(shapes), evaluate(program, []))
 
 
-def _holds(program: ClosedJaxpr, names: Collection[str]) -> bool:
+def uses_any(program: ClosedJaxpr, names: Collection[str]) -> bool:
+    """Whether `program` has a primitive so named, at any depth."""
     return any(equation.primitive.name in names for equation in equations_in(program))
 
 
@@ -79,8 +80,7 @@ def depends_on(function: Callable[[Any], Any], argument: Any) -> bool:
 
 
 def calls_host(program: ClosedJaxpr) -> bool:
-    names = (equation.primitive.name for equation in equations_in(program))
-    return bool(program.effects) or "pure_callback" in names
+    return bool(program.effects) or uses_any(program, ["pure_callback"])
 
 
 def largest_matrix_in(program: ClosedJaxpr) -> int:

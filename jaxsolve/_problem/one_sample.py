@@ -1,5 +1,6 @@
 """The user's functions at one sample: which keys the sampler takes, and the shapes that result."""
 
+import dataclasses
 from functools import partial
 
 import equinox as eqx
@@ -13,6 +14,7 @@ from jaxsolve._problem.functions import given_sample, tracing
 from jaxsolve._problem.inspection import any_sample
 from jaxsolve._problem.problem import Problem
 from jaxsolve._sampling.engine import at_sample
+from jaxsolve._sampling.lanes import is_costly
 from jaxsolve._sampling.quasi import QuasiRandom, quasi_source
 from jaxsolve._sampling.sources import Dataset, FixedSample, Generator, Source
 
@@ -62,7 +64,9 @@ def trace_one_sample(problem: Problem, layout: Layout) -> tuple[Source | None, P
         # Perhaps the key was refused, as by `poisson`. Any other fault comes up again.
         source = None
     if source is None:
-        return trace(Generator(sampler, needs_standard_key=True))
-    if isinstance(sampler, QuasiRandom):
+        source, shapes = trace(Generator(sampler, needs_standard_key=True))
+    elif isinstance(sampler, QuasiRandom):
         source = quasi_source(sampler, problem.args, partial(evaluate, zeros))
-    return source, shapes
+    assert isinstance(source, Generator)
+    program = jax.make_jaxpr(lambda: eqx.filter(any_sample(source, problem.args), eqx.is_array))()
+    return dataclasses.replace(source, is_costly=is_costly(program)), shapes

@@ -103,8 +103,10 @@ class Chunks(NamedTuple):
         if on_cpu() and width < NARROW:
             if isinstance(source, QuasiGenerator):
                 return Chunks(0, _FUSED_LANES, is_narrow=True)
-            paired = isinstance(source, Generator) and not source.needs_standard_key
-            is_double = paired or width < NARROW // 2
+            is_fused = isinstance(source, Generator) and not source.needs_standard_key
+            # Samples that are stored before use cannot share a block, so pairs would gain nothing.
+            paired = is_fused and not _is_costly(source)
+            is_double = is_fused or width < NARROW // 2
             return Chunks(
                 0, 2 * _FUSED_LANES if is_double else _FUSED_LANES, paired, is_narrow=True
             )
@@ -135,7 +137,7 @@ class Engine(eqx.Module):
         if self.source is None:
             return None
         sample = partial(draw, self.source, batch, pair, word, self.args)
-        in_lanes = self.chunks.is_narrow and isinstance(self.source, Generator)
+        in_lanes = self.chunks.is_narrow and _is_costly(self.source)
         return drawn_in_lanes(sample) if in_lanes else sample()
 
     def mean(self, summand: Summand, batch: Batch) -> PyTree:
@@ -248,6 +250,10 @@ class Engine(eqx.Module):
             return _keep((index >= batch.start) & (index < stop), values)
 
         return _sum_lanes(jax.tree.map(operator.add, half(0), half(1)))
+
+
+def _is_costly(source: Source | None) -> bool:
+    return isinstance(source, Generator) and source.is_costly
 
 
 def _sum_stacks(chunk: Callable, count: Size, tallest: int, like: PyTree) -> PyTree:

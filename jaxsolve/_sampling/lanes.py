@@ -11,10 +11,11 @@ from functools import cache
 import jax
 import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
+from jax.extend.core import ClosedJaxpr
 
 from jaxsolve._base.arrays import PyTree
 from jaxsolve._base.dispatch import split_arrays
-from jaxsolve._base.programs import with_results_mapped
+from jaxsolve._base.programs import uses_any, with_results_mapped
 
 NARROW = 128  # below this many numbers a sample, the vectors must run across samples
 _LANES = 8  # of a vector, at the least
@@ -25,6 +26,11 @@ def drawn_in_lanes(draw: Callable[[], PyTree]) -> PyTree:
     """`draw()`, one sample. Under `vmap`, each of its costly steps runs along the samples."""
     arrays, skeleton = with_results_mapped(lambda: split_arrays(draw()), _COSTLY, _in_lanes)
     return skeleton.fill(arrays)
+
+
+def is_costly(sampler: ClosedJaxpr) -> bool:
+    """Whether `drawn_in_lanes` has anything to store."""
+    return uses_any(sampler, _COSTLY)
 
 
 def drawn_end_to_end(samples: jax.Array) -> jax.Array:

@@ -115,10 +115,11 @@ class Selection(eqx.Module):
 
 
 class Generator(eqx.Module):
-    """The user's `sampler(key, args)`."""
+    """The user's `sampler(key, args)`. It `is_costly` if it takes more than bits, as normals do."""
 
     function: Callable[[jax.Array, PyTree], PyTree]
     needs_standard_key: bool = eqx.field(static=True, default=False)
+    is_costly: bool = eqx.field(static=True, default=False)
 
     def draw(self, batch: Batch, pair: Size, word: Size, args: PyTree) -> PyTree:
         if self.needs_standard_key:

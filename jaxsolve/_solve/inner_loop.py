@@ -45,7 +45,7 @@ class InnerLoop(NamedTuple):
             return self._in_blocks(scheme, length)
         plain, is_plain = found
         plain_loop = partial(self._in_blocks, plain, length)
-        if is_long and inclusion.engine.chunks.paired:
+        if is_long and inclusion.engine.chunks.is_narrow and inclusion.rows is None:
             numbers = AHEAD * innermost(plain).evaluations * numbers_in(inclusion.sample_shapes)
             fits = members_of(self.start.iterate.x) * numbers <= _LARGEST_TABLE
             ahead = partial(self._drawing_ahead, plain)
