@@ -1,5 +1,7 @@
 """Problems in raw units, with jumps, or with no derivative, in float32."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -84,11 +86,14 @@ def test_a_step_goes_back_from_an_infinite_loss():
 
 def test_the_fallback_takes_over_where_newton_finds_a_maximum():
     problem = js.Problem.from_loss(lambda x, *_: (x**2 - 1) ** 2)
-    sol = js.solve(problem, np.float32(0.1), max_steps=2000, record=lambda x: x)
-    assert sol.success and sol.scheme == "Adaptive" and sol.x == pytest.approx(1, rel=1e-5)
-    steps = int(sol.steps)
-    np.testing.assert_array_equal(sol.history.steps[:steps], 1 + np.arange(steps))
-    assert np.isnan(sol.history.steps[steps:]).all()
+    solve = partial(js.solve, problem, max_steps=2000, record=lambda x: x)
+    for start in np.float32([0.001, 0.05, 0.1, -0.1, 0.2, 0.3]):
+        sol = solve(start)
+        assert sol.success and sol.scheme == "Adaptive"
+        assert sol.x == pytest.approx(np.sign(start), rel=1e-5)
+        steps = int(sol.steps)
+        np.testing.assert_array_equal(sol.history.steps[:steps], 1 + np.arange(steps))
+        assert np.isnan(sol.history.steps[steps:]).all()
 
 
 def test_each_member_of_a_sweep_falls_back_on_its_own():

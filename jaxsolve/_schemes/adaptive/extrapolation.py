@@ -15,6 +15,7 @@ from jaxsolve._base.arrays import Scalar, Vector, dot, matmul, norm, select
 from jaxsolve._diagnostics.residual import residual_vector
 from jaxsolve._problem.inclusion import Inclusion
 from jaxsolve._sampling.sources import Batch
+from jaxsolve._schemes.adaptive.step_size import is_gradient
 
 PERIOD = 6  # steps between extrapolations, each of which costs an evaluation
 _PAIRS = 12  # more capture more slow directions, at two vectors each
@@ -83,6 +84,9 @@ def extrapolate(
     # A smaller residual is not enough: where the operator levels off, it is small far away too.
     taken = norm(residual - share * predicted - found) < share * norm(predicted) / 2
     taken &= norm(found) < norm(residual)
+    if is_gradient(inclusion):
+        # Where a loss curves down, the point of least residual is a maximum or a saddle.
+        taken &= dot(value - here.value, z - here.z) >= 0
     # A failed prediction shows that the pairs no longer describe the operator.
     return select(
         taken,
