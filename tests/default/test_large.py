@@ -46,6 +46,7 @@ def test_a_sampled_answer_is_verified_within_the_budget():
     assert np.linalg.norm(sol.standard_error) < 2 * np.linalg.norm(sol.x - 5)
 
 
+@pytest.mark.slow
 def test_too_few_samples_to_tell_is_no_success():
     with pytest.warns(js.ConvergenceWarning):
         starved = js.solve(sampled(1e4), jnp.zeros(SAMPLED), key=KEY, max_samples=3000)

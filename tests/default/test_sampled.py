@@ -69,6 +69,7 @@ def test_no_solution_is_no_success(drift):
     assert not sol.success and np.all(np.isfinite(sol.x))
 
 
+@pytest.mark.slow
 def test_wandering_among_many_solutions_is_a_success():
     runs = runs_of(affine_problem(np.diag([0.0, 1, 1, 1, 1, 1]), CENTRE), np.zeros(SIZE))
     assert all(run.success for run in runs)

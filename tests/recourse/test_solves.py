@@ -20,6 +20,7 @@ def test_the_farmer_plants_what_birge_and_louveaux_found():
     np.testing.assert_allclose(sol.multipliers.terms[0], 275, rtol=1e-3)  # the price of land
 
 
+@pytest.mark.slow
 def test_the_capacity_game_is_within_its_standard_errors():
     for price in (0.1, 2.0, 8.0, 12.0):
         sol = js.solve(capacity_game(price), jnp.zeros(3), key=KEY, max_samples=30_000)
@@ -56,9 +57,8 @@ def must_serve(demands):
     )
 
 
-@pytest.mark.parametrize(
-    "scheme", [js.Extragradient(0.5, batch_size=4), pytest.param(None, marks=pytest.mark.slow)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("scheme", [js.Extragradient(0.5, batch_size=4), None])
 def test_a_sample_with_no_solution_ends_the_solve_and_is_shown(scheme):
     def solve(last):
         rows = np.array([[1.0, 1.0]] * 19 + [last], np.float32)
