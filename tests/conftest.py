@@ -15,7 +15,7 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 os.environ.setdefault(
     "XLA_FLAGS",
     "--xla_llvm_disable_expensive_passes=true "
-    "--xla_cpu_parallel_codegen_split_count=1 --xla_backend_optimization_level=0"
+    "--xla_cpu_parallel_codegen_split_count=1 --xla_backend_optimization_level=1"
     + (" --xla_cpu_use_fusion_emitters=false" if jax.__version_info__ < (0, 11) else ""),
 )
 gc.set_threshold(200_000)
