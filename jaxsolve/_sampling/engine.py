@@ -137,8 +137,10 @@ class Engine(eqx.Module):
         if self.source is None:
             return None
         sample = partial(draw, self.source, batch, pair, word, self.args)
-        in_lanes = self.chunks.is_narrow and _is_costly(self.source)
-        return drawn_in_lanes(sample) if in_lanes else sample()
+        is_costly = _is_costly(self.source)
+        if self.chunks.is_narrow and (is_costly or isinstance(self.source, QuasiGenerator)):
+            return drawn_in_lanes(sample, is_costly=is_costly)
+        return sample()
 
     def mean(self, summand: Summand, batch: Batch) -> PyTree:
         size = jnp.maximum(batch.size, 1)

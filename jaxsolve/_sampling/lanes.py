@@ -20,16 +20,18 @@ from jaxsolve._base.programs import uses_any, with_results_mapped
 NARROW = 128  # below this many numbers a sample, the vectors must run across samples
 _LANES = 8  # of a vector, at the least
 _COSTLY = ("erf_inv", "log", "log1p")  # what turns uniform draws into those of other laws
+_UNIFORM = ("bitcast_convert_type",)  # what turns bits into a uniform draw
 
 
-def drawn_in_lanes(draw: Callable[[], PyTree]) -> PyTree:
-    """`draw()`, one sample. Under `vmap`, each of its costly steps runs along the samples."""
-    arrays, skeleton = with_results_mapped(lambda: split_arrays(draw()), _COSTLY, _in_lanes)
+def drawn_in_lanes(draw: Callable[[], PyTree], *, is_costly: bool = True) -> PyTree:
+    """`draw()`, one sample. `vmap` stores its costly steps, or else its uniform draws."""
+    names = _COSTLY if is_costly else _UNIFORM
+    arrays, skeleton = with_results_mapped(lambda: split_arrays(draw()), names, _in_lanes)
     return skeleton.fill(arrays)
 
 
 def is_costly(sampler: ClosedJaxpr) -> bool:
-    """Whether `drawn_in_lanes` has anything to store."""
+    """Whether it takes a step that outweighs drawing the bits."""
     return uses_any(sampler, _COSTLY)
 
 
