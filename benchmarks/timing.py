@@ -1,5 +1,6 @@
 """How every benchmark times a call and reports a ratio."""
 
+import functools
 import os
 import platform
 import time
@@ -9,12 +10,18 @@ from typing import Any
 
 import jax
 
-from jaxsolve._base.backend import cpu_options
+from jaxsolve._base.backend import cpu_options, precision_to_run_here
 
 
 def tuned(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
-    """`jit`, with the compiler's options that `solve` has. They are a peer's due as well."""
-    return jax.jit(function, compiler_options=cpu_options(), **options)
+    """`jit`, with the options and the precision that a plain call of `solve` has."""
+
+    @functools.wraps(function)
+    def traced(*args: Any) -> Any:
+        with precision_to_run_here():
+            return function(*args)
+
+    return jax.jit(traced, compiler_options=cpu_options(), **options)
 
 
 def seconds(function: Callable[..., Any], *args: Any) -> float:

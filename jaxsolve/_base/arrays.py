@@ -12,6 +12,7 @@ import numpy as np
 from jax.core import Tracer
 from jax.typing import ArrayLike
 
+from jaxsolve._base.backend import highest_precision
 from jaxsolve._base.boundary import check_unmasked, labels_of, with_labels
 
 T = TypeVar("T")
@@ -153,7 +154,7 @@ def dot(a: jax.Array, b: jax.Array) -> jax.Array:
 
 def matmul(a: ArrayLike, b: ArrayLike) -> jax.Array:
     """`a @ b` in full precision, which accelerators do not give by default."""
-    return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
+    return jnp.matmul(a, b, precision=highest_precision())
 
 
 def norm(x: jax.Array, axis: int | None = None, keepdims: bool = False) -> jax.Array:
@@ -169,9 +170,9 @@ def norm(x: jax.Array, axis: int | None = None, keepdims: bool = False) -> jax.A
     return length if keepdims else jnp.squeeze(length, axis)
 
 
-def peak(x: jax.Array) -> jax.Array:
+def peak(x: jax.Array, axis: int | None = None) -> jax.Array:
     """The maximum norm, which takes one pass where the Euclidean one takes two."""
-    return jnp.max(jnp.abs(x), initial=0)
+    return jnp.max(jnp.abs(x), axis, initial=0)
 
 
 def length_scale(x: jax.Array) -> jax.Array:

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import jax.extend.backend
 import jax.extend.core
 import numpy as np
 
@@ -50,6 +51,27 @@ def matmul_precision() -> str:
 def full_precision() -> contextlib.AbstractContextManager[None]:
     """A context in which products are traced at full precision, unless the user has chosen one."""
     return jax.default_matmul_precision(matmul_precision())
+
+
+def has_only_cpu() -> bool:
+    return on_cpu() and jax.extend.backend.backends().keys() == {"cpu"}
+
+
+def precision_to_run_here() -> contextlib.AbstractContextManager[None]:
+    """`full_precision`, for a program that cannot be exported to another machine.
+
+    A CPU's default is full precision already. With "highest", the XLA of jax 0.12.2 multiplies a
+    matrix and a vector ten times more slowly there.
+    """
+    is_unset = jax.config.jax_default_matmul_precision is None
+    return jax.default_matmul_precision(
+        "default" if is_unset and has_only_cpu() else matmul_precision()
+    )
+
+
+def highest_precision() -> str:
+    """For the library's own products, which a user's lower choice must not spoil."""
+    return "default" if matmul_precision() == "default" and has_only_cpu() else "highest"
 
 
 @functools.cache

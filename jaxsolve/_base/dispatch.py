@@ -24,6 +24,7 @@ from jaxsolve._base.backend import (
     full_precision,
     is_top_level,
     on_cpu,
+    precision_to_run_here,
     release_programs,
     with_resident_scalars,
 )
@@ -122,14 +123,17 @@ class _Program:
     def __init__(self, function: Callable, skeleton: Skeleton, on_death: Callable) -> None:
         traces = self._traces = [0]
 
-        def on_arrays(arrays: Arrays) -> tuple[Arrays, Skeleton]:
-            traces[0] += 1
-            with full_precision():
-                return split_arrays(function(*skeleton.fill(arrays)))
+        def jit(precision: Callable, options: dict | None) -> Callable:
+            def on_arrays(arrays: Arrays) -> tuple[Arrays, Skeleton]:
+                traces[0] += 1
+                with precision():
+                    return split_arrays(function(*skeleton.fill(arrays)))
 
-        on_arrays.__name__ = function.__name__
-        self._nested = jax.jit(on_arrays)
-        self._alone = jax.jit(on_arrays, compiler_options=cpu_options() if on_cpu() else None)
+            on_arrays.__name__ = function.__name__
+            return jax.jit(on_arrays, compiler_options=options)
+
+        self._nested = jit(full_precision, None)
+        self._alone = jit(precision_to_run_here, cpu_options() if on_cpu() else None)
         borrowed = (leaf for _, _, leaf in skeleton.others if type(leaf) is _Borrowed)
         self.owners = [weakref.ref(leaf.target.get(), on_death) for leaf in borrowed]
         self._static = list(filter(may_change, static_parts(skeleton.structure)))

@@ -1,6 +1,7 @@
 """Any problem as `0 ∈ F(z) + A(z)` on one flat vector, with one resolvent."""
 
 import copy
+import dataclasses
 import math
 from collections.abc import Callable, Iterator
 from functools import partial, wraps
@@ -126,6 +127,14 @@ class Inclusion:
         """A copy whose `F` is NaN wherever a cost is not finite, whatever its gradient there."""
         other = copy.copy(self)
         other.checks_domain = True
+        return other
+
+    def for_whole_sums(self) -> "Inclusion":
+        """A copy whose chunks suit Jacobians over all the rows of a `Dataset`."""
+        if not (isinstance(self.engine.source, Dataset) and self.engine.chunks.is_narrow):
+            return self
+        other = copy.copy(self)
+        other.engine = dataclasses.replace(self.engine, chunks=Chunks.for_jacobians(self.size))
         return other
 
     def at_barrier(self, barrier: jax.Array) -> "Inclusion":

@@ -39,6 +39,7 @@ Stated this way, a gradient is the gradient of a sum, with no gradient formed fo
 _FUSED_LANES = 32  # the longest sum that XLA fuses with its terms, and vectorises over samples
 # The most numbers and the most samples in a chunk: what a CPU's cache holds, or what fills a GPU.
 _CPU_CHUNK, _ACCELERATOR_CHUNK = (2**17, 512), (2**23, 2**16)
+_JACOBIAN_CHUNK = 2**22, 2**10  # likewise on a CPU, if each sample has a Jacobian of its own
 _LEAST_CHUNK = 32  # wide samples still share the reading of the variables
 _SPARSE_SHARE = 4  # nonzeros in a chunk for each variable; more hide the cost of the dense gradient
 _MOST_SPARSE_ROWS = 2**13
@@ -94,6 +95,12 @@ class Chunks(NamedTuple):
         return Chunks(
             0, min(max(_SOLVED_ROWS >> (unknowns - 1).bit_length(), 2), _FUSED_LANES // 2)
         )
+
+    @staticmethod
+    def for_jacobians(variables: int) -> "Chunks":
+        """Stored rows, so many that a regression's Jacobian is one product of matrices."""
+        numbers, most = _JACOBIAN_CHUNK
+        return Chunks(0, min(numbers // variables**2, most))
 
     @staticmethod
     def choose(width: int, source: Source | None, requested: int | None) -> "Chunks":

@@ -87,7 +87,8 @@ def _solve(
     """Only the point is returned, so the residual of `solve` is never compiled or computed."""
     problem = js.Problem(_direction, sampler=js.Dataset(samples), args=shared)
     scheme = js.ForwardBackward(Partial(_step_size, round_), Partial(_inertia, round_))
-    with jax.default_matmul_precision("highest"):
+    # In float64 this loses nothing on any device, and on a CPU it may be far quicker.
+    with jax.default_matmul_precision("default"):
         return js.solve(problem, z, scheme, key=jax.random.key(seed), max_steps=round_.steps).x
 
 

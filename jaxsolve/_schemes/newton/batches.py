@@ -26,7 +26,7 @@ _FIRST_SHARE = 1 / 32  # the most of the budget for a first batch or Jacobian; m
 _LEAST_JACOBIAN = 4  # samples, once earlier steps have supplied most of it
 _LEAST_SECANTS = 32  # evaluations a pair, on a large budget: few samples would rarely jump
 _AXIS_SECANTS = 500  # evaluations a variable, on a small one; fewer take longer to be trusted
-_WHOLE_STEPS = 20  # a Dataset is summed whole from the start if the budget allows so many steps,
+WHOLE_STEPS = 20  # a Dataset is summed whole from the start if the budget allows so many steps,
 WHOLE_ENTRIES = 2**23  # and its Jacobian takes no more evaluations than this
 
 
@@ -153,7 +153,7 @@ def plan_batches(
     least = jnp.where(uses_secants, jnp.clip(secants, points, _LEAST_SECANTS * points), least)
     whole_cost = (rows or jnp.inf) * jnp.where(uses_secants, points, n).astype(size.dtype)
     if rows is not None and rows * n <= WHOLE_ENTRIES:
-        is_cheap = budget >= _WHOLE_STEPS * (whole_cost + 4 * rows)
+        is_cheap = budget >= WHOLE_STEPS * (whole_cost + 4 * rows)
         size = jnp.where(is_cheap, jnp.maximum(size, 2.0 * max(rows, GROUPS)), size)
         least = jnp.where(is_cheap, whole_cost, least)
 

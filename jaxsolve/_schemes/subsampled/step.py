@@ -7,16 +7,13 @@ import jax.numpy as jnp
 
 from jaxsolve._base.arrays import Scalar, Vector, computed_once, norm, peak
 from jaxsolve._linearize.conditions import Conditions
-from jaxsolve._numerics.active_set import active_set_method
-from jaxsolve._numerics.complementarity import Affine, Matrix
+from jaxsolve._numerics.complementarity import Matrix
 from jaxsolve._numerics.linear import generic_vectors
 from jaxsolve._numerics.statistics import widening_for_tails
-from jaxsolve._problem.operators import Explicit
-from jaxsolve._schemes.newton.certificates import own_hessian
+from jaxsolve._schemes.subsampled.model import Model, rounding_of, times
 from jaxsolve._schemes.subsampled.replicated import REPLICATES, Replicated, mean_over
 
 _ROUNDING = 1 / 4  # units in the last place by which an entry of a mean is typically off
-_PERTURBATION = 8  # units in the last place of the Jacobian that must leave its inverse much alone
 _CLEAR = 16  # multiples of the rounding that stand in for a standard error which is smaller
 _REACH = 3  # standard errors of independent samples, over which the model is tested
 
@@ -59,25 +56,12 @@ class _Errors(NamedTuple):
     margin: Scalar
 
 
-class _Solved:
-    """The linear model at `v`, and its solution."""
+class _Solved(Model):
+    """The model of what was `seen`, with the errors of its solution."""
 
     def __init__(self, conditions: Conditions, v: Vector, seen: Replicated) -> None:
-        self.conditions, self.v, self.seen = conditions, v, seen
-        self.matrix = conditions.matrix(seen.jacobian)
-        model = Affine(self.matrix, v, conditions.value(v, seen.value.mean))
-        self.found = active_set_method(model, conditions.bounds)
-        self.is_free, self.step = self.found.factors.in_value > 0, self.found.point - v
-
-    def response(self, changes: Matrix) -> Matrix:
-        """How far the solution moves, for each row of changes in the mean."""
-        moves = self.found.factors.response(self.conditions.embedded(changes))
-        return jnp.where(self.is_free[None], moves, 0)
-
-    def typical(self, vector: Vector, unit: Vector) -> Scalar:
-        """The root mean square of the free entries, each in its own unit."""
-        squares = jnp.where(unit > 0, jnp.square(vector / unit), 0)
-        return jnp.sqrt(squares.sum() / jnp.maximum(self.is_free.sum(), 1).astype(vector.dtype))
+        super().__init__(conditions, v, seen.value.mean, seen.jacobian)
+        self.seen = seen
 
     def errors(self, samples: Scalar) -> _Errors:
         """The sandwich formula, for a mean over so many `samples`."""
@@ -85,7 +69,7 @@ class _Solved:
         shared = _shared_rounding(seen, self.v[:n])
         changes = jnp.stack([seen.value.deviations + shared, shared, seen.noise / samples**0.5])
         moves = self.response(changes.reshape(-1, n)).reshape(3, REPLICATES, -1)
-        pressures = self.conditions.embedded(changes[0]) + _times(self.matrix[None], moves[0])
+        pressures = self.conditions.embedded(changes[0]) + times(self.matrix[None], moves[0])
         sizes = computed_once(norm(jnp.concatenate([moves, pressures[None]]), axis=1))
         noise, rounding, floor, pressure = sizes
         margin = jnp.min(jnp.where(slack > 0, slack / jnp.where(self.is_free, noise, pressure), 0))
@@ -100,7 +84,7 @@ class _Solved:
         seen, conditions = self.seen, self.conditions
         point = conditions.bounds.clip(seen.base + move)
         part = seen.part._replace(size=jnp.where(wanted, seen.part.size, 0))
-        predicted = _times(seen.jacobian, (point - seen.base)[: conditions.variables])
+        predicted = times(seen.jacobian, (point - seen.base)[: conditions.variables])
         return jnp.where(wanted, mean_over(conditions, point, part) - seen.at_base - predicted, 0)
 
 
@@ -123,8 +107,8 @@ def newton_step(
     direction, reach = _along_noise(step, errors.floor_rows, unit), jnp.maximum(length, _REACH)
     size = solved.typical(direction, unit)
     move = jnp.where((length < _REACH) & (size > 0), _REACH / size * direction, step)
-    of_model = solved.missed(move, tests_model), _times(seen.jacobian - earlier, move[:n])
-    of_jacobian = _times(_scatter(seen), errors.rows[:, :n])
+    of_model = solved.missed(move, tests_model), times(seen.jacobian - earlier, move[:n])
+    of_jacobian = times(_scatter(seen), errors.rows[:, :n])
     moves = solved.response(jnp.concatenate([of_jacobian, jnp.stack(of_model)]))
     unsure, (missed, changed) = computed_once(norm(moves[:-2], axis=0)), jnp.abs(moves[-2:])
     return computed_once(
@@ -138,7 +122,7 @@ def newton_step(
             bend=peak(jnp.where(unit > 0, missed / unit, 0)) / reach,
             change=solved.typical(changed, unit) / reach,
             margin=errors.margin,
-            is_convex=_is_convex(conditions, solved.matrix, solved.is_free[:n]),
+            is_convex=solved.is_convex(),
         )
     )
 
@@ -154,14 +138,8 @@ def _scatter(seen: Replicated) -> jax.Array:
 
     One that is singular but for rounding is so in every replicate, so they hold rounding too.
     """
-    jacobian, eps = seen.jacobian, float(jnp.finfo(seen.jacobian.dtype).eps)
-    rounding = _PERTURBATION * eps * generic_vectors(len(jacobian), jacobian[0]) * jacobian
-    return (seen.jacobians - jacobian[None]) / (REPLICATES - 1) ** 0.5 + rounding[None]
-
-
-def _times(matrices: jax.Array, vectors: jax.Array) -> jax.Array:
-    """Products so small that they are best left to fuse with what is around them."""
-    return jnp.sum(matrices * vectors[..., None, :], axis=-1)
+    deviations = (seen.jacobians - seen.jacobian[None]) / (REPLICATES - 1) ** 0.5
+    return deviations + rounding_of(seen.jacobian)[None]
 
 
 def _shared_rounding(seen: Replicated, x: Vector) -> Matrix:
@@ -171,16 +149,7 @@ def _shared_rounding(seen: Replicated, x: Vector) -> Matrix:
     sampler's own are left of them, which lie along the noise.
     """
     eps = float(jnp.finfo(x.dtype).eps)
-    terms = jnp.abs(seen.value.mean) + _times(jnp.abs(seen.jacobian), jnp.abs(x))
+    terms = jnp.abs(seen.value.mean) + times(jnp.abs(seen.jacobian), jnp.abs(x))
     beyond_noise = seen.rounding - eps * jnp.abs(seen.noise).sum(axis=0)
     size = jnp.clip(beyond_noise, 0, _ROUNDING * eps * terms)
     return generic_vectors(REPLICATES, size) * size[None] / 2 + eps * seen.noise
-
-
-def _is_convex(conditions: Conditions, matrix: Matrix, is_free: Vector) -> Scalar:
-    if isinstance(conditions.inclusion.problem.operator, Explicit):
-        return jnp.asarray(True)
-    hessian = jnp.where(is_free[:, None] & is_free[None], own_hessian(conditions, matrix), 0)
-    # A cost that is linear in a variable, as in a bilinear game, passes.
-    least = jnp.where(jnp.any(hessian != 0, axis=0), 0, 1).astype(hessian.dtype)
-    return jnp.all(jnp.isfinite(jnp.linalg.cholesky(hessian + jnp.diag(least))))
