@@ -34,8 +34,8 @@ def is_traced(*trees: PyTree) -> bool:
     return any(isinstance(leaf, Tracer) for leaf in jax.tree_util.tree_leaves(trees))
 
 
-def fetched(scalar: jax.Array) -> int:
-    """An integer or a flag, on the host. `int` would add a tenth to the time of a small solve."""
+def fetched(scalar: jax.Array) -> Any:
+    """A number or a flag, on the host. `int` would add a tenth to the time of a small solve."""
     return np.asarray(scalar).item()
 
 
@@ -72,8 +72,8 @@ def as_array(value: Any, name: str) -> Any:
 
 def as_float_array(value: object, name: str) -> Any:
     """`as_array`, with integers and booleans turned into floats."""
-    if type(value) is float:  # the usual setting, for which the checks below are slow
-        return np.asarray(value)
+    if type(value) is float or type(value) is int:  # for these the checks below are slow
+        return np.asarray(float(value))
     array = as_array(value, name)
     if jnp.issubdtype(array.dtype, jnp.floating):
         return array

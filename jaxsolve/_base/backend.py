@@ -5,17 +5,14 @@ import functools
 import gc
 import os
 import platform
-from collections.abc import Hashable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import jax
 import jax.extend.backend
 import jax.extend.core
-import numpy as np
 
 _WITH_FLOAT64 = ("cpu", "gpu", "cuda", "rocm")
-_NUMPY = (np.ndarray, np.generic)
 _VECTOR_WIDTH = "xla_cpu_prefer_vector_width"
 _MOST_MAPPINGS = 0.75  # of Linux's limit; the rest must hold the next programs to be compiled
 
@@ -106,27 +103,6 @@ def release_programs(most: float = _MOST_MAPPINGS) -> None:
     if used > most * limit:
         jax.clear_caches()
         gc.collect()
-
-
-def with_resident_scalars(arrays: list[Any]) -> list[Any]:
-    """The arguments of a top-level program, with NumPy scalars replaced by copies on the device.
-
-    Settings and bounds are the same at most calls, and sending four takes as long as a small solve.
-    """
-    if jax.device_count() > 1 or not jax.sharding.get_abstract_mesh().empty:
-        return arrays
-    place = jax.config.jax_default_device, jax.config.jax_enable_x64
-
-    def resident(scalar: np.ndarray | np.generic) -> object:
-        copy = _on_device(scalar.tobytes(), scalar.dtype, place)
-        return scalar if copy.is_deleted() else copy  # as by a user who frees `jax.live_arrays()`
-
-    return [resident(a) if isinstance(a, _NUMPY) and not a.ndim else a for a in arrays]
-
-
-@functools.lru_cache(maxsize=256)
-def _on_device(data: bytes, dtype: np.dtype, place: Hashable) -> jax.Array:
-    return jax.device_put(np.frombuffer(data, dtype)[0])
 
 
 def is_top_level() -> bool:

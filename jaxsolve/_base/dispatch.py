@@ -5,7 +5,6 @@ be most of the time of a small solve. Its cache differs in two ways: a program i
 user's functions die, and is made anew when the Python state that they read has changed.
 """
 
-import contextlib
 import functools
 import inspect
 import types
@@ -17,6 +16,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from jaxsolve._base.arguments import prepared
 from jaxsolve._base.arrays import PyTree, StaticFunction, is_traced
 from jaxsolve._base.backend import (
     cpu_options,
@@ -26,9 +26,7 @@ from jaxsolve._base.backend import (
     on_cpu,
     precision_to_run_here,
     release_programs,
-    with_resident_scalars,
 )
-from jaxsolve._base.boundary import check_labels, for_device, has_labels, named_leaves
 from jaxsolve._base.snapshot import Place, Snapshot, Weak, may_change, static_parts
 
 T = TypeVar("T")
@@ -152,12 +150,12 @@ class _Program:
     def is_valid_in(self, now: Snapshot) -> bool:
         return self._state is None or self._state == now.values
 
-    def __call__(self, arrays: Arrays, skeleton: Skeleton, before: Snapshot) -> PyTree:
-        traces, is_alone = self._traces[0], is_top_level()
+    def __call__(
+        self, arrays: Arrays, skeleton: Skeleton, before: Snapshot, is_alone: bool
+    ) -> PyTree:
+        traces = self._traces[0]
         try:
-            results, structure = (
-                self._alone(with_resident_scalars(arrays)) if is_alone else self._nested(arrays)
-            )
+            results, structure = (self._alone if is_alone else self._nested)(arrays)
             if self._traces[0] != traces and not is_traced(results):
                 jax.block_until_ready(results)  # for the user's callbacks
                 release_programs()
@@ -197,8 +195,8 @@ def compiled(function: Function) -> Function:
 
     @functools.wraps(function)
     def call(*args: PyTree) -> PyTree:
-        arrays, skeleton = split_arrays(args)
-        arrays = _checked(arrays, lambda: _by_name(function, args))
+        (arrays, skeleton), is_alone = split_arrays(args), is_top_level()
+        arrays = prepared(arrays, lambda: _by_name(function, args), is_alone)
         # The program depends on the platform, so that is part of the cache's key.
         key = skeleton.borrowed(), default_platform()
         program = programs.get(key)
@@ -208,21 +206,9 @@ def compiled(function: Function) -> Function:
             programs.pop(key, None)  # so that `key` itself is stored, and is found once it is dead
             program = programs[key] = _Program(function, key[0], lambda _: programs.pop(key, None))
             now = program.snapshot(skeleton)
-        return program(arrays, skeleton, now)
+        return program(arrays, skeleton, now, is_alone)
 
     return cast(Function, call)
-
-
-def _checked(arrays: list[Any], named: Callable[[], dict[str, PyTree]]) -> list[Any]:
-    """The last check of what users pass, wherever it sits. Names are slow, and found if needed."""
-    if has_labels(arrays):
-        check_labels(named())
-    with contextlib.suppress(TypeError, ValueError):
-        return [for_device(a, "") if isinstance(a, np.ndarray | np.generic) else a for a in arrays]
-    for name, leaf in named_leaves(named()):
-        if isinstance(leaf, np.ndarray | np.generic):
-            for_device(leaf, name)
-    return arrays
 
 
 def _by_name(function: Callable, args: tuple) -> dict[str, PyTree]:

@@ -75,8 +75,15 @@ def _apply(jaxpr: Jaxpr, equation: JaxprEqn, known: dict) -> list:
 
 def depends_on(function: Callable[[Any], Any], argument: Any) -> bool:
     """Whether the results of `function`, or its effects, need any part of its `argument`."""
+    program, reads_argument = without_dead_code(function, argument)
+    return bool(program.effects) or reads_argument
+
+
+def without_dead_code(function: Callable[[Any], Any], argument: Any) -> tuple[Jaxpr, bool]:
+    """The program of `function`, and whether that still reads its `argument`."""
     program = jax.make_jaxpr(function)(argument).jaxpr
-    return bool(program.effects) or any(dce_jaxpr(program, [True] * len(program.outvars))[1])
+    needed, inputs = dce_jaxpr(program, [True] * len(program.outvars))
+    return needed, any(inputs)
 
 
 def calls_host(program: ClosedJaxpr) -> bool:

@@ -11,10 +11,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr
-from jax.interpreters.partial_eval import dce_jaxpr
 
 from jaxsolve._base.arrays import PyTree
-from jaxsolve._base.programs import equations_in, is_same_program, largest_matrix_in
+from jaxsolve._base.programs import (
+    equations_in,
+    is_same_program,
+    largest_matrix_in,
+    without_dead_code,
+)
 from jaxsolve._base.snapshot import Snapshot, may_change
 from jaxsolve._sampling.engine import Chunks, Engine, at_sample
 from jaxsolve._sampling.sources import Batch, Dataset, Generator, Source
@@ -74,8 +78,7 @@ def _check_key_is_used(source: Generator, args: PyTree) -> None:
         drawn = Engine(source, args, Chunks(0, 1)).sample(Batch(Stream.of(None), 1), index)
         return eqx.filter(drawn, eqx.is_array)
 
-    program = jax.make_jaxpr(sample)(jax.ShapeDtypeStruct((), jnp.int32)).jaxpr
-    needed, (uses_key,) = dce_jaxpr(program, [True] * len(program.outvars))
+    needed, uses_key = without_dead_code(sample, jax.ShapeDtypeStruct((), jnp.int32))
     names = {equation.primitive.name for equation in equations_in(needed)}
     # An `io_callback` runs for every sample, so a generator behind it moves on.
     if uses_key or "io_callback" in names:

@@ -39,8 +39,11 @@ class Groups:
 
 def map_batches(engine: Engine, function: Callable[[PyTree], PyTree], inputs: PyTree) -> PyTree:
     """`vmap(function)(inputs)`, but in a loop if one batch is as much as a CPU should hold."""
-    in_turn = on_cpu() and (engine.devices is not None or not engine.chunks.is_narrow)
-    return jax.lax.map(function, inputs) if in_turn else jax.vmap(function)(inputs)
+    return jax.lax.map(function, inputs) if _takes_turns(engine) else jax.vmap(function)(inputs)
+
+
+def _takes_turns(engine: Engine) -> bool:
+    return on_cpu() and (engine.devices is not None or not engine.chunks.is_narrow)
 
 
 def group_means(
@@ -54,7 +57,7 @@ def group_means(
     if not on_cpu():
         return jax.vmap(mean)(groups.numbers)
     # Side by side, neighbouring samples could not share their blocks of random bits.
-    if engine.devices is not None or engine.chunks.paired or not engine.chunks.is_narrow:
+    if engine.chunks.paired or _takes_turns(engine):
         return jax.lax.map(mean, groups.numbers)
     return _side_by_side(engine, summand_at, z, groups)
 

@@ -99,4 +99,4 @@ def check_key(key: object, *, needed: bool) -> None:
 
 
 def _is_typed(key: jax.Array | np.ndarray) -> bool:
-    return jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
+    return issubclass(key.dtype.type, jax.dtypes.prng_key)

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import lru_cache, partial
 from types import ModuleType
 from typing import Any, NamedTuple, TypeAlias
 
@@ -71,19 +71,27 @@ def size_setting(**options: Any) -> Any:
 
 def settings_of(scheme: eqx.Module) -> Iterator[tuple[str, Setting, Range]]:
     """The name, value and range of each setting that is a number or a schedule."""
-    for field in dataclasses.fields(scheme):
+    for field, _, allowed, _ in _setting_fields(type(scheme)):
         value = getattr(scheme, field.name)
-        if "range" in field.metadata and (callable(value) or not _is_marker(value)):
-            yield field.name, value, field.metadata["range"]
+        if callable(value) or not _is_marker(value):
+            yield field.name, value, allowed
+
+
+@lru_cache(maxsize=256)
+def _setting_fields(kind: type[eqx.Module]) -> list[tuple[dataclasses.Field, str, Range, Any]]:
+    """Each with its name in errors, its range and its rule."""
+    return [
+        (field, data.get("label") or field.name, data["range"], data.get("rule", ()))
+        for field in dataclasses.fields(kind)
+        if "range" in (data := field.metadata)
+    ]
 
 
 def setting_requirements(scheme: eqx.Module) -> Iterator[Requirement]:
-    for field in dataclasses.fields(scheme):
-        name, value = field.metadata.get("label") or field.name, getattr(scheme, field.name)
-        is_rule = isinstance(value, field.metadata.get("rule", ()))
-        if "range" not in field.metadata or is_rule or (value is None and field.default is None):
+    for field, name, allowed, rule in _setting_fields(type(scheme)):
+        value = getattr(scheme, field.name)
+        if isinstance(value, rule) or (value is None and field.default is None):
             continue
-        allowed = field.metadata["range"]
         if not callable(value):
             if not eqx.is_array(value):
                 found = _MISPLACED if isinstance(value, Backtracking) else repr(value)

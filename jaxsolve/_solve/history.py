@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from jaxsolve._base.arrays import PyTree, is_number_list
+from jaxsolve._base.arrays import PyTree, is_number_list, row_at
 from jaxsolve._problem.functions import tracing
 from jaxsolve._schemes.state import State
 from jaxsolve._solve.solution import History
@@ -39,12 +39,11 @@ class Recorder(eqx.Module):
         """Record `state` if it is `wanted` and its step is one to record."""
         if self.length == 0:
             return history
-        slot = state.step // self.every - 1
-        wanted = wanted & (state.step % self.every == 0) & (slot >= 0) & (slot < self.length)
+        slot = jnp.maximum(state.step // self.every - 1, 0)
+        wanted &= (state.step == (slot + 1) * self.every) & (slot < self.length)
 
         def write(column: jax.Array, value: jax.Array) -> jax.Array:
-            old = jax.lax.dynamic_index_in_dim(column, slot, keepdims=False)
-            new = jnp.where(wanted, value, old)
+            new = jnp.where(wanted, value, row_at(column, slot))
             return jax.lax.dynamic_update_index_in_dim(column, new, slot, 0)
 
         return jax.tree.map(write, history, self.entry(state))

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from jaxsolve._base.arrays import PyTree, is_traced
+from jaxsolve._base.arrays import PyTree, fetched, is_traced
 from jaxsolve._problem.lift import Multipliers
 from jaxsolve._schemes.state import State
 
@@ -236,13 +236,13 @@ class _Shown:
 
 
 def failure_message(solution: Solution) -> str:
-    status = Status(int(solution.status))
+    status = Status(fetched(solution.status))
     if solution.second_stage_failed:
         cause = second_stage_message(status, solution.failed_sample)
         return f"The solve ended with status {status.name}, at or near `x`. {cause}"
     message = (
-        f"The solve ended with status {status.name} after {int(solution.steps):,} steps, at a "
-        f"residual of {float(solution.residual):.3g}. {_advice(solution, status)}"
+        f"The solve ended with status {status.name} after {fetched(solution.steps):,} steps, at a "
+        f"residual of {fetched(solution.residual):.3g}. {_advice(solution, status)}"
     )
     if status == Status.unbounded:
         return f"{message} The direction has {_largest_entries({'x': solution.direction})}."

@@ -166,7 +166,7 @@ def _recorder(record: Callable[[PyTree], PyTree], record_every: int, limits: Lim
 
 def _explain(solution: Solution, problem: Problem, x0: PyTree, scheme: Scheme) -> None:
     """Raise for a bad input, or warn. Inputs are examined only now, to keep good calls quick."""
-    if int(solution.status) == Status.invalid:
+    if fetched(solution.status) == Status.invalid:
         enforce(requirements_in((problem.terms, problem.recourse, scheme)))
         if x0 is not None and not jnp.all(jnp.isfinite(Layout(x0).flatten(x0))):
             raise ValueError("`x0` must be finite.")

@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 
-from jaxsolve._base.backend import with_resident_scalars
+from jaxsolve._base.arguments import prepared
 from jaxsolve._base.dispatch import compiled
 
 identity = compiled(lambda value: value)
@@ -20,6 +20,6 @@ def test_a_scalar_arrives_with_its_present_value_sign_and_precision():
 
 def test_a_copy_that_was_deleted_is_not_used():
     value = np.float32(12345.5)
-    (copy,) = with_resident_scalars([value])
+    (copy,) = prepared([value], dict, is_alone=True)
     copy.delete()
     assert identity(value) == value

@@ -155,8 +155,8 @@ def shifted(x, sample, _):
 @pytest.mark.parametrize(
     ("problem", "size", "cause"),
     [
-        (js.Problem(lambda x, *_: x), 2, "no sampler function"),
-        (js.Problem(shifted, sampler=js.Dataset(np.eye(2))), 2, "no sampler function"),
+        (js.Problem(lambda x, *_: x), 129, "over 128 variables"),
+        (js.Problem(shifted, sampler=js.Dataset(np.zeros(2**17))), 65, "rows × variables"),
         (js.Problem(shifted, sampler=normals, constraints=shifted), 2, "`constraints`"),
         (js.Problem(shifted, js.sets.Ball(1.0), sampler=normals), 2, "not polyhedral"),
         (js.Problem(lambda x, s, _: jnp.sign(x - s), sampler=normals), 2, "may jump"),

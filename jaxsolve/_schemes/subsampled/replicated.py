@@ -10,7 +10,7 @@ from jaxsolve._linearize.conditions import Conditions
 from jaxsolve._linearize.jacobian import off_zero
 from jaxsolve._numerics.complementarity import Matrix
 from jaxsolve._numerics.linear import matrix_of
-from jaxsolve._sampling.groups import Groups
+from jaxsolve._sampling.groups import Groups, map_batches
 from jaxsolve._sampling.sources import Batch
 from jaxsolve._schemes.newton.batches import Estimate
 from jaxsolve._schemes.newton.linearization import nudges
@@ -78,17 +78,15 @@ def replicated(conditions: Conditions, v: Vector, batch: Batch, part: Batch) -> 
 def _probed(conditions: Conditions, v: Vector, batch: Batch, mean: Vector) -> tuple[Matrix, Vector]:
     """From the first sample of each replicate, at the point and a little to either side."""
 
-    def at_three_points(number: jax.Array, move: Vector) -> Matrix:
+    def at_three_points(inputs: tuple[jax.Array, Vector]) -> Matrix:
+        number, move = inputs
         sample = conditions.inclusion.engine.sample(batch.replicate(number), 0)
         return jax.vmap(lambda point: conditions.at_sample(point, sample))(
             jnp.stack([v, v + move, v - move])
         )
 
     numbers, moves = jnp.arange(REPLICATES, dtype=jnp.int32), nudges(conditions, v, REPLICATES)
-    if conditions.inclusion.problem.chunk_size is None:
-        values = jax.vmap(at_three_points)(numbers, moves)
-    else:
-        values = jax.lax.map(lambda each: at_three_points(*each), (numbers, moves))
+    values = map_batches(conditions.inclusion.engine, at_three_points, (numbers, moves))
     middle, above, below = computed_once(values.swapaxes(0, 1))
     noise = (middle - mean[None]) / REPLICATES**0.5
     return noise, jnp.abs((above - middle) + (below - middle)).mean(axis=0)

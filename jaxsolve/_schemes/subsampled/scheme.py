@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from jaxsolve._base.arrays import norm, peak, select
+from jaxsolve._base.arrays import PyTree, norm, peak, select
 from jaxsolve._diagnostics.residual import Measurement, residual_vector
 from jaxsolve._linearize.conditions import Conditions
 from jaxsolve._problem.inclusion import Inclusion
@@ -56,10 +56,12 @@ class SubsampledNewton(Newton):
         last, inclusion = current.memory, oracle.inclusion
         is_active = oracle.running & (last.report.finding == Finding.nothing.value)
         if is_exact(inclusion):
-            conditions, advance = Conditions(inclusion.for_whole_sums()), exact.advance
+            conditions = Conditions(inclusion.for_whole_sums())
+            new: PyTree = exact.advance(oracle, conditions, last, is_active)
         else:
-            conditions, advance = Conditions(as_sampled(self, inclusion)), sampled.advance
-        memory = select(is_active, advance(oracle, conditions, last, is_active), last)
+            conditions = Conditions(as_sampled(self, inclusion))
+            new = sampled.advance(oracle, conditions, last, is_active)
+        memory = select(is_active, new, last)
         z = conditions.lifted(memory.point)
         return Iterate(z, in_kept_set(conditions, z), memory)
 
