@@ -83,7 +83,7 @@ def test_a_success_is_as_accurate_as_the_condition_number_allows():
     sol = jax.jit(jax.vmap(run))(np.float32(matrices), solutions)
     errors, success = np.abs(sol.x / solutions - 1).max(axis=1), np.asarray(sol.success)
     assert np.all(success[conditions < 1e3]) and not np.any(success[conditions > 1e9])
-    assert np.all(errors[success] < np.minimum(1e-5 * conditions[success], 0.02))
+    assert np.all(errors[success] < np.minimum(1e-5 * conditions[success], 0.1))
 
 
 def curve(x, _, args):

@@ -20,7 +20,7 @@ from jaxsolve._sampling.streams import Stream
 from jaxsolve._schemes.newton.batches import WHOLE_STEPS
 from jaxsolve._schemes.newton.memory import Finding, Report
 from jaxsolve._schemes.oracle import Oracle
-from jaxsolve._schemes.subsampled.model import MOST_STEPS, Model, has_overshot, rounding_of, times
+from jaxsolve._schemes.subsampled.model import MOST_STEPS, Model, has_overshot, roundings_of, times
 
 _PROBES = 4  # vectors that sample the response to rounding; more scatter less
 _SLACK = 16  # multiples of the estimated rounding that pass
@@ -117,8 +117,11 @@ class _Rounding:
 
     def __init__(self, model: Model, origin: Vector) -> None:
         self.model, self.eps = model, float(jnp.finfo(origin.dtype).eps)
-        # An entry whose solution is zero has no rounding of its own.
-        self.sizes = jnp.abs(model.v) + max(self.eps, 1e-20 / self.eps) * jnp.abs(origin)
+        # An entry whose solution is zero has no rounding of its own. It takes a little from the
+        # start, and from the other entries in the units that make the diagonal 1.
+        roots = jnp.sqrt(jnp.abs(jnp.diag(model.matrix)))
+        others = jnp.where(roots > 0, self.eps**0.5 * peak(roots * model.v) / roots, 0)
+        self.sizes = jnp.abs(model.v) + max(self.eps, 1e-20 / self.eps) * jnp.abs(origin) + others
         self.of_value = self.eps * (times(jnp.abs(model.matrix), self.sizes) + jnp.abs(model.value))
 
     def explains_residual(self) -> Scalar:
@@ -144,6 +147,6 @@ class _Rounding:
         is_there = computed_once(is_near & (is_negligible | has_stopped))
 
         # Far along a tail the operator may round to zero, but there its Jacobian still changes.
-        error = rounding_of(model.matrix[:n, :n]) + jnp.where(is_there, change, 0)
-        unsure = peak(model.response(times(error[None], moves[:, :n])), axis=0)
+        error = roundings_of(model.matrix[:n, :n], _PROBES) + jnp.where(is_there, change, 0)[None]
+        unsure = peak(model.response(times(error, moves[:, :n])), axis=0)
         return is_there, (model.typical(unsure, noise) <= _MOST_ERROR) & model.is_convex()

@@ -57,10 +57,10 @@ def times(matrices: jax.Array, vectors: jax.Array) -> jax.Array:
     return jnp.sum(matrices * vectors[..., None, :], axis=-1)
 
 
-def rounding_of(jacobian: Matrix) -> Matrix:
-    """A matrix that is a few times the size of the Jacobian's rounding errors."""
-    eps = float(jnp.finfo(jacobian.dtype).eps)
-    return _PERTURBATION * eps * generic_vectors(len(jacobian), jacobian[0]) * jacobian
+def roundings_of(jacobian: Matrix, count: int) -> jax.Array:
+    """Matrices a few times the size of its rounding errors. One alone may miss a soft direction."""
+    signs = generic_vectors(count, jacobian).reshape(count, *jacobian.shape)
+    return _PERTURBATION * float(jnp.finfo(jacobian.dtype).eps) * signs * jacobian[None]
 
 
 def has_overshot(step: Vector, before: Vector, jacobian: Matrix, after: Vector) -> Scalar:

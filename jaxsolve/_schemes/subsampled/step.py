@@ -10,7 +10,7 @@ from jaxsolve._linearize.conditions import Conditions
 from jaxsolve._numerics.complementarity import Matrix
 from jaxsolve._numerics.linear import generic_vectors
 from jaxsolve._numerics.statistics import widening_for_tails
-from jaxsolve._schemes.subsampled.model import Model, rounding_of, times
+from jaxsolve._schemes.subsampled.model import Model, roundings_of, times
 from jaxsolve._schemes.subsampled.replicated import REPLICATES, Replicated, mean_over
 
 _ROUNDING = 1 / 4  # units in the last place by which an entry of a mean is typically off
@@ -139,7 +139,7 @@ def _scatter(seen: Replicated) -> jax.Array:
     One that is singular but for rounding is so in every replicate, so they hold rounding too.
     """
     deviations = (seen.jacobians - seen.jacobian[None]) / (REPLICATES - 1) ** 0.5
-    return deviations + rounding_of(seen.jacobian)[None]
+    return deviations + roundings_of(seen.jacobian, REPLICATES)
 
 
 def _shared_rounding(seen: Replicated, x: Vector) -> Matrix:
