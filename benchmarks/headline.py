@@ -43,6 +43,10 @@ class Written(NamedTuple):
     fit: Callable[[Any], np.ndarray] | None = None
     is_smooth: bool = True
 
+    @property
+    def has_rows(self) -> bool:
+        return self.draws[0] == "row"
+
 
 def readme_case() -> Case:
     def marginal_loss(q: jax.Array, price_intercept: jax.Array, cost: jax.Array) -> jax.Array:
@@ -187,9 +191,7 @@ def logistic(ridge: float = 1e-3) -> Written:
     def chosen(xp: Any, numbers: jax.Array) -> jax.Array:
         return xp.asarray(rows)[numbers]
 
-    return Written(
-        case, 0 * unit, ("row", len(rows)), chosen, mean, lambda y: y, to_x, fit, is_smooth=False
-    )
+    return Written(case, 0 * unit, ("row", len(rows)), chosen, mean, lambda y: y, to_x, fit)
 
 
 PROBLEMS = {

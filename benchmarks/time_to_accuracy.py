@@ -3,7 +3,8 @@
 The error to reach is that of Optax after two million samples. An error is the root mean square over
 keys, relative to the solution's norm; a time is the median over them. Each method runs on budgets
 that double, and its time at that error is interpolated. The default and Optax work in float32, and
-SciPy in float64. On a table of rows SciPy takes every row, and its budget is a count of steps.
+SciPy in float64. On a table of rows, SciPy and the default take every row at each step, and
+their budget is a count of steps.
 """
 
 import itertools
@@ -28,7 +29,7 @@ from benchmarks.selection import run_on_selection
 from benchmarks.timing import report, tuned
 
 SAMPLES = 2_000_000
-BUDGETS = [2**n for n in range(10, 23)]
+BUDGETS, _STEPS = [2**n for n in range(10, 23)], range(1, 14)
 DEFAULT, NAMED = "jaxsolve's default", "SubsampledNewton under jit"
 PICTURE = Path(__file__).parents[1] / "docs/images/time-to-accuracy.png"
 _OPTIMISERS = {
@@ -89,15 +90,20 @@ def time_to(error: float, points: list[Point]) -> float:
     return before.seconds * (after.seconds / before.seconds) ** np.nan_to_num(share, nan=1)
 
 
-def by_default(written: Written, keys: list[jax.Array]) -> Method:
+def solver(written: Written, scheme: js.Scheme | None) -> Callable[[int, jax.Array], Any]:
     problem, x0 = written.case.problem, written.case.x0
-    return lambda budget, seed: js.solve(problem, x0, key=keys[seed], max_samples=budget).x
+    limit = "max_steps" if written.has_rows else "max_samples"
+    return lambda budget, key: js.solve(problem, x0, scheme, key=key, **{limit: budget}).x
+
+
+def by_default(written: Written, keys: list[jax.Array]) -> Method:
+    run = solver(written, None)
+    return lambda budget, seed: run(budget, keys[seed])
 
 
 def under_jit(written: Written, keys: list[jax.Array]) -> Method:
     """The default's first scheme by name, in a program of the user's, as Optax's loop is."""
-    problem, x0, scheme = written.case.problem, written.case.x0, js.SubsampledNewton()
-    run = tuned(lambda budget, key: js.solve(problem, x0, scheme, key=key, max_samples=budget).x)
+    run = tuned(solver(written, js.SubsampledNewton()))
     return lambda budget, seed: run(budget, keys[seed])
 
 
@@ -180,17 +186,17 @@ def compare(name: str, written: Written, count: int) -> tuple[dict[str, list[Poi
     setting, with_optax, compiling = tuned_optax(written, keys)
     report(f"Optax ({setting}): compiling, s", compiling)
 
-    has_rows = written.draws[0] == "row"
-    sizes = range(1, 14) if has_rows else 2 ** np.arange(4, 22)
+    has_rows = written.has_rows
+    budgets, sizes = (_STEPS, _STEPS) if has_rows else (BUDGETS, 2 ** np.arange(4, 22))
     curves = {
-        DEFAULT: curve(written, ours, BUDGETS, count),
+        DEFAULT: curve(written, ours, budgets, count),
         "Optax": [measure(written, with_optax, SAMPLES >> n, range(count)) for n in (6, 4, 2, 0)],
         "SciPy, Sobol": curve(written, with_scipy(written, sobol=True), sizes, count),
     }
     if written.is_smooth:
         named = under_jit(written, keys)
         report(f"{NAMED}: compiling, s", compile_seconds(written, named, 2**16))
-        curves[NAMED] = curve(written, named, BUDGETS, count)
+        curves[NAMED] = curve(written, named, budgets, count)
     if not has_rows:
         curves["SciPy, independent"] = curve(
             written, with_scipy(written, sobol=False), sizes, count
@@ -202,6 +208,8 @@ def compare(name: str, written: Written, count: int) -> tuple[dict[str, list[Poi
         label = "SciPy, every row" if has_rows and method.startswith("SciPy") else method
         missed = f" (not within {1e3 * points[-1].seconds:.0f})" if np.isinf(seconds) else ""
         report(f"{label}: time to that error, ms{missed}", 1e3 * seconds)
+        if has_rows and method != "Optax":
+            report(f"{label}: time for up to {_STEPS[-1]} steps, ms", 1e3 * points[-1].seconds)
     return curves, goal
 
 

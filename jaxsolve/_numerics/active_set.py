@@ -32,7 +32,8 @@ class ActiveSet(NamedTuple):
     guesses: Scalar
 
 
-def active_set_method(model: Affine, bounds: Bounds) -> ActiveSet:
+def active_set_method(model: Affine, bounds: Bounds, *, is_bounded: bool = True) -> ActiveSet:
+    """Unless some entry `is_bounded`, there is nothing to guess, and so no loop to compile."""
     (matrix, start, value), (lower, upper, is_dual) = model, bounds
     # Only the choice of pivots depends on these units.
     sizes = jnp.abs(jnp.diag(matrix))
@@ -62,9 +63,11 @@ def active_set_method(model: Affine, bounds: Bounds) -> ActiveSet:
 
     zeros = jnp.zeros_like(start)
     blank = Factors(jnp.zeros_like(matrix), zeros.astype(jnp.int32), zeros, zeros + 1)
+    first = ActiveSet(zeros, zeros, zeros, blank, jnp.asarray(False), jnp.int32(0))
+    if not is_bounded:
+        return improve(first)
     sides = _first_guess(*in_roles(start, value), bounds)
-    first = ActiveSet(sides, zeros, zeros, blank, jnp.asarray(False), jnp.int32(0))
-    return jax.lax.while_loop(goes_on, improve, first)
+    return jax.lax.while_loop(goes_on, improve, first._replace(sides=sides))
 
 
 def _first_guess(held: Vector, force: Vector, bounds: Bounds) -> Vector:

@@ -78,7 +78,7 @@ def _side_by_side(
         of_all = jax.vmap(jax.vmap(value, (None, None, 0)), (0 if z.ndim > 1 else None, 0, None))
         values = of_all(z, groups.numbers, jnp.minimum(index, most - 1))
         is_used = index[None] < sizes[:, None]
-        return jnp.moveaxis(jnp.where(is_used[..., None], values, 0), 2, 0).sum(axis=2)
+        return _sum_over_depth(jnp.moveaxis(jnp.where(is_used[..., None], values, 0), 2, 0))
 
     def add_chunk(carry: tuple[jax.Array, PyTree]) -> tuple[jax.Array, PyTree]:
         first, (total, excess) = carry
@@ -87,3 +87,12 @@ def _side_by_side(
     start = jnp.int32(0), empty_sum(jax.eval_shape(chunk, jnp.int32(0)))
     _, (total, _) = jax.lax.while_loop(lambda carry: carry[0] < most, add_chunk, start)
     return total.T / jnp.maximum(sizes, 1).astype(total.dtype)[:, None]
+
+
+@jax.custom_jvp
+def _sum_over_depth(values: jax.Array) -> jax.Array:
+    return values.sum(axis=-1)
+
+
+# XLA would hand a sum as large as a Jacobian's to a library, which fuses with nothing.
+_sum_over_depth.defjvps(lambda tangents, *_: sum(jnp.unstack(tangents, axis=-1)))

@@ -21,7 +21,8 @@ class Model:
     def __init__(self, conditions: Conditions, v: Vector, value: Vector, jacobian: Matrix) -> None:
         self.conditions, self.v = conditions, v
         self.matrix, self.value = conditions.matrix(jacobian), conditions.value(v, value)
-        self.found = active_set_method(Affine(self.matrix, v, self.value), conditions.bounds)
+        affine = Affine(self.matrix, v, self.value)
+        self.found = active_set_method(affine, conditions.bounds, is_bounded=conditions.has_terms)
         self.is_free, self.step = self.found.factors.in_value > 0, self.found.point - v
 
     def response(self, changes: Matrix) -> Matrix:
