@@ -9,6 +9,7 @@ NAMES = (
     "quasi_random",
     "speed",
     "samplers",
+    "products",
     "growth",
     "dataset",
     "sparse",

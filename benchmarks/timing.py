@@ -10,15 +10,15 @@ from typing import Any
 
 import jax
 
-from jaxsolve._base.backend import cpu_options, precision_to_run_here
+from jaxsolve._base.backend import cpu_options
 
 
 def tuned(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
-    """`jit`, with the options and the precision that a plain call of `solve` has."""
+    """`jit`, with the options and the products of a plain `solve` on a CPU, for peers too."""
 
     @functools.wraps(function)
     def traced(*args: Any) -> Any:
-        with precision_to_run_here():
+        with jax.default_matmul_precision("default"):
             return function(*args)
 
     return jax.jit(traced, compiler_options=cpu_options(), **options)

@@ -12,7 +12,6 @@ import numpy as np
 from jax.core import Tracer
 from jax.typing import ArrayLike
 
-from jaxsolve._base.backend import highest_precision
 from jaxsolve._base.boundary import check_unmasked, labels_of, with_labels
 
 T = TypeVar("T")
@@ -154,7 +153,7 @@ def dot(a: jax.Array, b: jax.Array) -> jax.Array:
 
 def matmul(a: ArrayLike, b: ArrayLike) -> jax.Array:
     """`a @ b` in full precision, which accelerators do not give by default."""
-    return jnp.matmul(a, b, precision=highest_precision())
+    return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
 
 
 def norm(x: jax.Array, axis: int | None = None, keepdims: bool = False) -> jax.Array:

@@ -50,25 +50,14 @@ def full_precision() -> contextlib.AbstractContextManager[None]:
     return jax.default_matmul_precision(matmul_precision())
 
 
-def has_only_cpu() -> bool:
-    return on_cpu() and jax.extend.backend.backends().keys() == {"cpu"}
+def precision_only_slows() -> bool:
+    """Whether a program that runs on this machine is better off without `full_precision`.
 
-
-def precision_to_run_here() -> contextlib.AbstractContextManager[None]:
-    """`full_precision`, for a program that cannot be exported to another machine.
-
-    A CPU's default is full precision already. With "highest", the XLA of jax 0.12.2 multiplies a
-    matrix and a vector ten times more slowly there.
+    A CPU multiplies at full precision in any case. Asked to, the XLA of jax 0.12.2 takes ten times
+    as long over a matrix and a vector.
     """
-    is_unset = jax.config.jax_default_matmul_precision is None
-    return jax.default_matmul_precision(
-        "default" if is_unset and has_only_cpu() else matmul_precision()
-    )
-
-
-def highest_precision() -> str:
-    """For the library's own products, which a user's lower choice must not spoil."""
-    return "default" if matmul_precision() == "default" and has_only_cpu() else "highest"
+    has_only_cpu = on_cpu() and jax.extend.backend.backends().keys() == {"cpu"}
+    return has_only_cpu and jax.__version_info__ >= (0, 12)
 
 
 @functools.cache

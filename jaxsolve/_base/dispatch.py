@@ -24,9 +24,10 @@ from jaxsolve._base.backend import (
     full_precision,
     is_top_level,
     on_cpu,
-    precision_to_run_here,
+    precision_only_slows,
     release_programs,
 )
+from jaxsolve._base.programs import at_default_precision
 from jaxsolve._base.snapshot import Place, Snapshot, Weak, may_change, static_parts
 
 T = TypeVar("T")
@@ -121,17 +122,20 @@ class _Program:
     def __init__(self, function: Callable, skeleton: Skeleton, on_death: Callable) -> None:
         traces = self._traces = [0]
 
-        def jit(precision: Callable, options: dict | None) -> Callable:
-            def on_arrays(arrays: Arrays) -> tuple[Arrays, Skeleton]:
-                traces[0] += 1
-                with precision():
-                    return split_arrays(function(*skeleton.fill(arrays)))
+        def on_arrays(arrays: Arrays) -> tuple[Arrays, Skeleton]:
+            traces[0] += 1
+            with full_precision():
+                return split_arrays(function(*skeleton.fill(arrays)))
 
-            on_arrays.__name__ = function.__name__
-            return jax.jit(on_arrays, compiler_options=options)
+        def alone(arrays: Arrays) -> tuple[Arrays, Skeleton]:
+            """Unlike a nested program, this one cannot be exported to an accelerator."""
+            if precision_only_slows() and not jax.config.jax_disable_jit:
+                return at_default_precision(lambda: on_arrays(arrays))
+            return on_arrays(arrays)
 
-        self._nested = jit(full_precision, None)
-        self._alone = jit(precision_to_run_here, cpu_options() if on_cpu() else None)
+        on_arrays.__name__ = alone.__name__ = function.__name__
+        self._nested = jax.jit(on_arrays)
+        self._alone = jax.jit(alone, compiler_options=cpu_options() if on_cpu() else None)
         borrowed = (leaf for _, _, leaf in skeleton.others if type(leaf) is _Borrowed)
         self.owners = [weakref.ref(leaf.target.get(), on_death) for leaf in borrowed]
         self._static = list(filter(may_change, static_parts(skeleton.structure)))

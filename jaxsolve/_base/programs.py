@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import operator
 from collections.abc import Callable, Collection, Iterable, Iterator
 from typing import Any, TypeVar
 
@@ -59,6 +60,38 @@ def with_results_mapped(
 
     program, shapes = jax.make_jaxpr(function, return_shape=True)()
     return jax.tree.unflatten(jax.tree.structure(shapes), evaluate(program, []))
+
+
+def at_default_precision(function: Callable[[], T]) -> T:
+    """`function()`, with no product asking for a precision, at any depth."""
+    done: dict[int, Any] = {}  # a body that is shared stays so, and is lowered once
+
+    def of_equation(equation: JaxprEqn) -> JaxprEqn:
+        params = {name: of_parameter(value) for name, value in equation.params.items()}
+        if equation.primitive.name == "dot_general" and isinstance(params["precision"], tuple):
+            params["precision"] = None
+        is_same = all(params[name] is value for name, value in equation.params.items())
+        return equation if is_same else equation.replace(params=params)
+
+    def of_parameter(value: Any) -> Any:
+        if type(value) is tuple:
+            parts = tuple(map(of_parameter, value))
+            return value if all(map(operator.is_, parts, value)) else parts
+        if not isinstance(value, ClosedJaxpr | Jaxpr):
+            return value
+        if id(value) not in done:
+            done[id(value)] = with_equations(value, list(map(of_equation, value.eqns)))
+        return done[id(value)]
+
+    def with_equations(program: Any, equations: list[JaxprEqn]) -> Any:
+        if all(map(operator.is_, equations, program.eqns)):
+            return program
+        if isinstance(program, Jaxpr):
+            return program.replace(eqns=equations)
+        return program.replace(jaxpr=program.jaxpr.replace(eqns=equations))
+
+    program, shapes = jax.make_jaxpr(function, return_shape=True)()
+    return jax.tree.unflatten(jax.tree.structure(shapes), jaxpr_as_fun(of_parameter(program))())
 
 
 def uses_any(program: ClosedJaxpr, names: Collection[str]) -> bool:

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from functools import reduce
 
 import jax
 import jax.numpy as jnp
@@ -94,5 +95,7 @@ def _sum_over_depth(values: jax.Array) -> jax.Array:
     return values.sum(axis=-1)
 
 
-# XLA would hand a sum as large as a Jacobian's to a library, which fuses with nothing.
-_sum_over_depth.defjvps(lambda tangents, *_: sum(jnp.unstack(tangents, axis=-1)))
+@_sum_over_depth.defjvp
+def _term_by_term(primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
+    """XLA would hand a sum as large as a Jacobian's to a library, which fuses with nothing."""
+    return _sum_over_depth(*primals), reduce(jnp.add, jnp.unstack(*tangents, axis=-1))

@@ -18,7 +18,6 @@ from jaxsolve._base.arrays import (
     matmul,
     norm,
 )
-from jaxsolve._base.backend import highest_precision
 from jaxsolve._base.checks import Requirement, enforce, is_finite
 from jaxsolve._base.dispatch import compiled
 from jaxsolve._base.layout import Layout, as_variables
@@ -156,7 +155,7 @@ def _matrices_in(linear_map: _LinearMap) -> list[Numeric]:
 def _apply_map(linear_map: _LinearMap, x: PyTree) -> PyTree:
     layout = Layout(x)
     if callable(linear_map):
-        with jax.default_matmul_precision(highest_precision()):
+        with jax.default_matmul_precision("highest"):
             image = linear_map(x)
         if image is None:
             raise TypeError("The `linear_map` of Composed returned None; it must return `L x`.")

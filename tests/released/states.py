@@ -85,6 +85,8 @@ def newton_cases():
     yield "Newton, recourse", js.Newton(), js.Problem(two_stages, set_, recourse=copy, **given)
     yield "the default", None, sampled
     yield "SubsampledNewton", js.SubsampledNewton(), js.Problem(operator, set_, **given)
+    exact = js.Problem(operator, set_, args=SOLUTION + 1)
+    yield "SubsampledNewton, exact", js.SubsampledNewton(), exact
 
 
 RELEASES = {"0.1": (cases, PAUSE), "0.2": (newton_cases, 6)}
