@@ -160,11 +160,22 @@ class Conditions:
         family = jax.jit(lambda u, t: self.inclusion.resolvent(scale * u, t * steps) / scale)
         return Resolved(family, steps / scale / scale)
 
+    def kept_subgradient(self, v: Vector, sampled: Vector) -> Vector:
+        """The multiplier of the kept term at a solution, if all the terms are polyhedral."""
+        size, own = self.variables, self._own_rows
+        of_entries = self.bounds.subgradient(v, self.value(v, sampled))[:size]
+        return of_entries + matmul(v[size : size + own], self.rows[:own])
+
+    @property
+    def _own_rows(self) -> int:
+        """How many of the rows are the kept term's."""
+        return sum(len(part.matrix) for part in self._forms[0].rows) if self._forms else 0
+
     def lifted(self, v: Vector) -> Vector:
         """The lifted vector of the `Inclusion` that `v` stands for."""
         if self._forms is None:
             return v
-        start = self.variables + sum(len(part.matrix) for part in self._forms[0].rows)
+        start = self.variables + self._own_rows
         multipliers = [jnp.zeros(0, self.dtype)]
         for form, block in zip(self._forms[1:], self._blocks[1:], strict=True):
             total = jnp.zeros(block.layout.size, self.dtype)

@@ -25,6 +25,9 @@ from jaxsolve._schemes.subsampled.model import MOST_STEPS, Model, has_overshot, 
 _PROBES = 4  # vectors that sample the response to rounding; more scatter less
 _SLACK = 16  # multiples of the estimated rounding that pass
 _MOST_ERROR = 0.3  # of the Jacobian's inverse; with more, a step may miss a soft direction
+_MOST_MISSED = (
+    0.1  # of the change over a short move; less gives up on more strongly curved problems
+)
 _MOST_WANDER = 1e-3  # of `x`, for a step to be put down to rounding
 
 
@@ -35,7 +38,7 @@ class Memory(NamedTuple):
     previous: Vector  # the last point that was not stepped back from
     value: Vector  # there
     jacobian: Matrix  # there
-    origin: Vector
+    was_near: Scalar  # whether the residual there was at the level of rounding
     report: Report
 
 
@@ -49,7 +52,7 @@ def whole_batch(inclusion: Inclusion) -> Batch:
 
 def start(conditions: Conditions, v: Vector, report: Report) -> Memory:
     zeros = jnp.zeros(conditions.variables, v.dtype)
-    return Memory(v, v, zeros, jnp.zeros(2 * zeros.shape, v.dtype), v, report)
+    return Memory(v, v, zeros, jnp.zeros(2 * zeros.shape, v.dtype), jnp.asarray(False), report)
 
 
 def reserve(oracle: Oracle, last: Memory) -> None:
@@ -64,28 +67,26 @@ def advance(oracle: Oracle, conditions: Conditions, last: Memory, is_active: Sca
     oracle.charge(batch, _evaluations(conditions.inclusion) * is_active.astype(jnp.int32))
     value, jacobian = conditions.sampled(v, batch), derivative(conditions, v, batch)
     model, has_stepped = Model(conditions, v, value, jacobian), oracle.step > 0
-    rounding = _Rounding(model, last.origin)
+    rounding, before = _Rounding(model), v - last.previous
     is_near = computed_once(rounding.explains_residual())
-    change = jnp.where(has_stepped, jacobian - last.jacobian, 0)
-    # In between, these tests would take a quarter of the time.
-    is_there, is_regular = when(
-        is_near | ~has_stepped,
-        lambda: rounding.judged(v - last.previous, change, is_near),
-        (jnp.asarray(False), model.is_descent()),
-    )
-    is_regular &= model.found.is_confirmed
+    trial = jnp.where(is_near, rounding.beside(), model.found.point)
+    change = conditions.sampled(trial, batch) - value
 
-    before = (v - last.previous)[:n]
-    overshot = has_stepped & has_overshot(before, last.value, last.jacobian, value)
+    def tests() -> tuple[Scalar, Scalar]:
+        is_there, is_regular = rounding.judged(jnp.where(last.was_near, before, 0))
+        is_regular &= ~is_near | _predicts(model, jacobian, (trial - v)[:n], change)
+        return is_near & is_there, is_regular & model.is_convex()
+
+    # Between the first step and the last few, they would take a quarter of the time.
+    is_there, is_regular = when(is_near | ~has_stepped, tests, (is_near, model.is_descent()))
+    is_regular &= model.found.is_confirmed
+    overshot = has_stepped & has_overshot(before[:n], last.value, last.jacobian, value)
     goes_back = computed_once(overshot & ~is_near)
     gives_up = ~(goes_back | is_regular) | (oracle.step + 1 >= MOST_STEPS)
     finding = jnp.where(gives_up, Finding.stall.value, Finding.nothing.value)
     finding = computed_once(jnp.where(is_there & is_regular, Finding.solution.value, finding))
 
-    target = model.found.point
-    if _searches(conditions.inclusion):
-        target = v + jnp.where(is_near, 1, _step_length(model, batch)) * model.step
-    new = last._replace(point=target, previous=v, value=value, jacobian=jacobian)
+    new = Memory(_target(model, change, is_near), v, value, jacobian, is_near, last.report)
     new = select(goes_back, last._replace(point=(v + last.previous) / 2), new)
     return new._replace(
         point=jnp.where(finding == Finding.nothing.value, new.point, new.previous),
@@ -93,35 +94,41 @@ def advance(oracle: Oracle, conditions: Conditions, last: Memory, is_active: Sca
     )
 
 
-def _searches(inclusion: Inclusion) -> bool:
-    """Whether there is one cost to minimise along a step, and nothing to stop a longer one."""
-    return isinstance(inclusion.problem.operator, Gradient) and not inclusion.problem.terms
-
-
 def _evaluations(inclusion: Inclusion) -> int:
-    return inclusion.primal.layout.size + 1 + _searches(inclusion)
+    return inclusion.primal.layout.size + 2
 
 
-def _step_length(model: Model, batch: Batch) -> Scalar:
-    """The secant rule for the zero of the slope, between ½ and 2.
+def _target(model: Model, change: Vector, is_near: Scalar) -> Vector:
+    """Where the step ends. Unless it `is_near`, the operator makes that `change` over all of it."""
+    conditions, v, target = model.conditions, model.v, model.found.point
+    if isinstance(conditions.inclusion.problem.operator, Gradient) and not conditions.has_terms:
+        # The Hessian of a logistic or a Poisson loss falls as the fit improves, so that its steps
+        # fall short. This is the secant rule for the zero of the slope.
+        share = -dot(change, model.step) / dot(model.value, model.step)
+        length = 1 / jnp.clip(jnp.where(jnp.isnan(share), 2, share), 0.5, 2)
+        target = v + computed_once(jnp.where(is_near, 1, length)) * model.step
+    # Otherwise steps would near a solution at zero for ever, each by the precision of the dtype.
+    is_cancelled = jnp.abs(target) <= float(jnp.finfo(v.dtype).eps) ** 0.5 * jnp.abs(v)
+    return conditions.bounds.clip(jnp.where(is_cancelled, 0, target))
 
-    The Hessian of a logistic or a Poisson loss falls as the fit improves, so its steps fall short.
-    """
-    after = model.conditions.sampled(model.found.point, batch)
-    left = dot(after, model.step) / dot(model.value, model.step)
-    return computed_once(1 / (1 - jnp.clip(jnp.where(jnp.isnan(left), -1, left), -1, 0.5)))
+
+def _predicts(model: Model, jacobian: Matrix, move: Vector, change: Vector) -> Scalar:
+    """Whether it foretells the `change`, as not by a pole, or on a tail that rounds to zero."""
+    missed = jnp.abs(change - times(jacobian, move))
+    is_small = missed <= _MOST_MISSED * times(jnp.abs(jacobian), jnp.abs(move))
+    return jnp.all(is_small | ~model.is_free[: move.size])
 
 
 class _Rounding:
     """What rounding does to the operator's value, and so to the solution of the `model`."""
 
-    def __init__(self, model: Model, origin: Vector) -> None:
-        self.model, self.eps = model, float(jnp.finfo(origin.dtype).eps)
+    def __init__(self, model: Model) -> None:
+        self.model, self.eps = model, float(jnp.finfo(model.v.dtype).eps)
         # An entry whose solution is zero has no rounding of its own. It takes a little from the
-        # start, and from the other entries in the units that make the diagonal 1.
+        # others, in the units that make the diagonal 1.
         roots = jnp.sqrt(jnp.abs(jnp.diag(model.matrix)))
         others = jnp.where(roots > 0, self.eps**0.5 * peak(roots * model.v) / roots, 0)
-        self.sizes = jnp.abs(model.v) + max(self.eps, 1e-20 / self.eps) * jnp.abs(origin) + others
+        self.sizes = jnp.abs(model.v) + others
         self.of_value = self.eps * (times(jnp.abs(model.matrix), self.sizes) + jnp.abs(model.value))
 
     def explains_residual(self) -> Scalar:
@@ -129,11 +136,17 @@ class _Rounding:
         is_small = jnp.abs(times(model.matrix, model.step)) <= _SLACK * self.of_value
         return jnp.all(jnp.where(model.is_free, is_small, model.step == 0))
 
-    def judged(self, before: Vector, change: Matrix, is_near: Scalar) -> tuple[Scalar, Scalar]:
-        """Whether no step could help, and whether the model is good enough to tell.
+    def beside(self) -> Vector:
+        """A point that is near, and yet so far off that rounding does not hide the change."""
+        model = self.model
+        move = self.eps**0.5 * self.sizes * generic_vectors(1, model.v)[0]
+        return model.conditions.bounds.clip(model.v + jnp.where(model.is_free, move, 0))
 
-        The residual alone leaves the soft directions unknown. So the step must also be negligible,
-        or not much shorter than the one `before`, over which the Jacobian made a `change`.
+    def judged(self, before: Vector) -> tuple[Scalar, Scalar]:
+        """Whether no step could help, and whether the Jacobian is good enough to tell.
+
+        A residual at the level of rounding leaves the soft directions unknown. So the step must
+        also be negligible, or not much shorter than the one `before`, from such a residual too.
         """
         model, n, sizes = self.model, self.model.conditions.variables, self.sizes
         moves = model.response(generic_vectors(_PROBES, sizes[:n]) * self.of_value[None, :n])
@@ -144,9 +157,7 @@ class _Rounding:
         length, earlier, size = computed_once(peak(lengths, axis=1))
         has_stopped = (2 * length >= earlier) & (earlier > 0) & (length <= _MOST_WANDER * size)
         is_negligible = jnp.all(jnp.abs(model.step) <= 2 * self.eps * sizes)
-        is_there = computed_once(is_near & (is_negligible | has_stopped))
 
-        # Far along a tail the operator may round to zero, but there its Jacobian still changes.
-        error = roundings_of(model.matrix[:n, :n], _PROBES) + jnp.where(is_there, change, 0)[None]
-        unsure = peak(model.response(times(error, moves[:, :n])), axis=0)
-        return is_there, (model.typical(unsure, noise) <= _MOST_ERROR) & model.is_convex()
+        changes = times(roundings_of(model.matrix[:n, :n], _PROBES), moves[:, :n])
+        error = model.typical(peak(model.response(changes), axis=0), noise)
+        return is_negligible | has_stopped, error <= _MOST_ERROR

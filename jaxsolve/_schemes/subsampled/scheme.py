@@ -7,7 +7,8 @@ from jaxsolve._base.arrays import PyTree, norm, peak, select
 from jaxsolve._diagnostics.residual import Measurement, residual_vector
 from jaxsolve._linearize.conditions import Conditions
 from jaxsolve._problem.inclusion import Inclusion
-from jaxsolve._sampling.sources import Batch
+from jaxsolve._problem.problem import Problem
+from jaxsolve._sampling.sources import Batch, Dataset
 from jaxsolve._schemes.newton.batches import WHOLE_ENTRIES
 from jaxsolve._schemes.newton.memory import Finding, Report
 from jaxsolve._schemes.newton.scheme import Newton, as_sampled, in_kept_set
@@ -65,6 +66,9 @@ class SubsampledNewton(Newton):
         z = conditions.lifted(memory.point)
         return Iterate(z, in_kept_set(conditions, z), memory)
 
+    def needs_key(self, problem: Problem) -> bool:
+        return problem.is_sampled and not isinstance(problem.sampler, Dataset)
+
     def reserve(self, oracle: Oracle, current: Iterate) -> None:
         (exact.reserve if is_exact(oracle.inclusion) else sampled.reserve)(oracle, current.memory)
 
@@ -94,10 +98,14 @@ def measure_answer(inclusion: Inclusion, iterate: Iterate, batch: Batch) -> Meas
     """The answer's residual alone. The Jacobian gives its step size, which spares the probes."""
     memory, z = iterate.memory, iterate.answer
     if is_exact(inclusion):
-        value = inclusion.for_whole_sums().mean(z, whole_batch(inclusion))
-        lipschitz = peak(memory.jacobian)
+        conditions, jacobian = Conditions(inclusion.for_whole_sums()), memory.jacobian
+        mean = conditions.sampled(memory.point, whole_batch(inclusion))
     else:
-        value = inclusion.complete(z, mean_over(Conditions(inclusion), memory.point, batch))
-        lipschitz = peak(memory.jacobian.matrix)
+        conditions, jacobian = Conditions(inclusion), memory.jacobian.matrix
+        mean = mean_over(conditions, memory.point, batch)
+    value, lipschitz = inclusion.complete(z, mean), peak(jacobian)
     vector, _ = residual_vector(inclusion, z, value, 1 / jnp.where(lipschitz > 0, lipschitz, 1))
-    return Measurement.blank(z)._replace(residual=norm(vector), subgradient=vector - value)
+    # In that one step size, the multipliers of the soft variables would round to nothing.
+    kept = conditions.kept_subgradient(memory.point, mean)
+    subgradient = (vector - value).at[: kept.size].set(kept)
+    return Measurement.blank(z)._replace(residual=norm(vector), subgradient=subgradient)
