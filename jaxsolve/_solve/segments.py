@@ -47,6 +47,7 @@ _STATUS = {
     Finding.omission: Status.stalled,
     Finding.infeasibility: Status.infeasible,
     Finding.unboundedness: Status.unbounded,
+    Finding.tail: Status.inaccurate,
 }
 
 

@@ -32,7 +32,7 @@ class Status(enum.IntEnum):
     stalled = 7
     """A Newton scheme can get no further, where it was named or has no fallback."""
     inaccurate = 8
-    """`Adaptive` reached a small residual, but `x` is not near the solution, or may not be."""
+    """The residual is small, but `x` is not near a solution, or may not be."""
 
 
 class ConvergenceWarning(UserWarning):
@@ -107,6 +107,12 @@ _ADVICE = {
         "operator is monotone."
     ),
 }
+
+_ON_A_TAIL = (
+    "The operator fell to the level of rounding while the steps stayed long, so there may be no "
+    "solution, as in a logistic regression whose features separate the classes. Add a ridge "
+    "penalty or a bound."
+)
 
 _ADVICE_WITH_RECOURSE = _ADVICE | {
     Status.stalled: (
@@ -217,6 +223,9 @@ class Solution(eqx.Module):
 def _advice(solution: Solution, status: Status) -> str:
     if status in _ADVICE_AT_START and not np.any(np.asarray(solution.steps)):
         return _ADVICE_AT_START[status]
+    is_newtons = solution.first_scheme == "Newton" and not np.any(np.asarray(solution.fell_back))
+    if status == Status.inaccurate and is_newtons:
+        return _ON_A_TAIL
     return (_ADVICE if solution.second_stage_failed is None else _ADVICE_WITH_RECOURSE)[status]
 
 

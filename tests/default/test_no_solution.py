@@ -95,3 +95,24 @@ def test_a_constraint_that_holds_only_at_infinity_is_no_success(decay):
     starts = np.float32([1, 30, 1000] if decay is jnp.reciprocal else [1, 10, 30])
     sol = jax.vmap(lambda start: js.solve(problem, jnp.full(3, start), js.Newton()))(starts)
     assert not sol.success.any()
+
+
+def logistic(w, row, ridge):
+    features, label = row
+    return jnp.logaddexp(0, features @ w) - label * (features @ w) + ridge * w @ w
+
+
+@pytest.mark.slow
+def test_a_dummy_that_separates_its_rows_is_no_success_without_a_ridge():
+    """Its coefficient grows until the gradient rounds to zero, at about 17."""
+    random, key = np.random.default_rng(0), jax.random.key(0)
+    for units in np.ones(3), *10 ** random.uniform(-3, 3, (5, 3)):
+        features = np.c_[np.ones(300), random.normal(size=300), np.arange(300) < 5]
+        labels = (random.random(300) < 0.5) | (np.arange(300) < 5)
+        rows = js.Dataset((np.float32(features * units), np.float32(labels)))
+        problem = js.Problem.from_loss(logistic, sampler=rows, args=0.0)
+        with pytest.warns(js.ConvergenceWarning, match="separate the classes"):
+            sol = js.solve(problem, jnp.zeros(3), key=key)
+        assert sol.status == js.Status.inaccurate and not sol.success
+        problem = js.Problem.from_loss(logistic, sampler=rows, args=1e-4)
+        assert js.solve(problem, jnp.zeros(3), key=key).success

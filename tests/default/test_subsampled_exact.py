@@ -41,7 +41,7 @@ def test_a_raw_regression_ends_at_rounding(cancer):
         x -= np.linalg.solve(hessian, (p - labels) @ design / len(p) + 1e-3 * x)
 
     problem = regression(features, labels, 1e-3)
-    sol = quiet_solve(problem, jnp.zeros(31), SCHEME, key=KEY, max_samples=np.int32(10**6))
+    sol = quiet_solve(problem, jnp.zeros(31), SCHEME, max_samples=np.int32(10**6))
     assert sol.success and sol.steps <= 10
     assert sol.samples == (int(sol.steps) + 1) * len(labels) * (31 + 2)
     assert np.linalg.norm(sol.x - x) < 1e-4 * np.linalg.norm(x)
@@ -109,6 +109,55 @@ def test_a_solution_at_zero(terms):
 @pytest.mark.parametrize("terms", [{"cubic": 1.0}, {"tail": 1.0}, {}])
 def test_a_singular_solution_or_none_is_no_success(terms):
     assert on_curve(7.0, **terms).status == js.Status.stalled
+
+
+def shifted(x, _, solution):
+    return x - solution
+
+
+@pytest.mark.parametrize(("x0", "solution"), [(1.7e14, 1.2345), (100.0, 1e-12), (1.0, 1e-20)])
+def test_a_start_that_dwarfs_the_solution(x0, solution):
+    sol = quiet_solve(js.Problem(shifted, args=solution), jnp.float32(x0), SCHEME)
+    assert sol.success
+    assert_allclose(sol.x, solution, rtol=1e-6)
+
+
+def test_a_start_beside_a_pole_is_no_success():
+    problem = js.Problem.from_loss(lambda x, *_: -x - jnp.log(1 - x))
+    for distance in 1e-7, 1e-6:
+        assert not quiet_solve(problem, jnp.float32(1 - distance), SCHEME).success
+    sol = quiet_solve(problem, jnp.float32(0.9), SCHEME)
+    assert sol.success and abs(sol.x) < 1e-6
+
+
+def test_a_tail_in_one_variable_is_no_success_in_any_units():
+    def run(features, labels, start):
+        problem = js.Problem.from_loss(
+            lambda w, row, _: jnp.logaddexp(0, row[0] @ w) - row[1] * (row[0] @ w),
+            sampler=js.Dataset((features, labels)),
+        )
+        return js.solve(problem, start, SCHEME).success
+
+    random, count, is_marked = np.random.default_rng(0), 200, np.arange(100) < 5
+    features = random.normal(size=(count, 100, 3))
+    features[..., 0], features[..., 2] = 1, is_marked
+    labels = (random.random((count, 100)) < 0.5) | is_marked
+    units = 10 ** random.uniform(-4, 4, (count, 3))
+    starts = [0, 0, 1] * random.uniform(0, 30, (count, 1)) / units
+    given = map(np.float32, (features * units[:, None], labels, starts))
+    assert not np.any(jax.jit(jax.vmap(run))(*given))
+
+
+@pytest.mark.parametrize(
+    ("term", "multiple"),
+    [(js.prox.L1(np.array([100, 0.01])), 1), (js.sets.Halfspace(np.array([100, 0.01]), 2.0), 2)],
+)
+def test_the_multipliers_of_a_soft_variable_beside_a_stiff_one(term, multiple):
+    roots = np.float32([100, 0.01])
+    problem = js.Problem.from_loss(lambda x, *_: jnp.sum((roots * x - 3) ** 2) / 2, term)
+    sol = js.solve(problem, jnp.zeros(2), SCHEME)
+    assert_allclose(sol.x, (3 - multiple) / roots, rtol=1e-5)
+    assert_allclose(sol.multipliers.terms[0], multiple * roots, rtol=1e-5)
 
 
 def test_a_maximum_of_a_loss_is_no_success():

@@ -16,6 +16,9 @@ _MOST_STEPS = 200  # without agreement; an exponential start 10⁸⁰ too high t
 _PATIENCE = 25  # steps without a smaller residual
 _FUTILE = 0.5  # of the violation that is left; a step that removed less has not helped
 _PROGRESS = 0.8  # of the least residual so far
+# Signs of a tail: a step's share of the way so far, the Jacobian's share of its first value, and
+# of its last. Looser ones would take the last step on a piecewise linear operator for a tail.
+_LONG, _FLAT, _FALLING = 0.005, 1e-3, 0.7
 
 
 class Finding(enum.IntEnum):
@@ -27,6 +30,7 @@ class Finding(enum.IntEnum):
     infeasibility = 3
     unboundedness = 4
     omission = 5  # the step needs a part that a lean program leaves out
+    tail = 6  # the operator has rounded to zero, though the steps had not shrunk
 
 
 class Report(NamedTuple):
@@ -53,6 +57,7 @@ class Course(NamedTuple):
     origin: Vector
     first_residual: Vector
     first_diagonal: Vector  # of the Jacobian
+    tail: Vector  # that diagonal, in an entry whose last real step was along a tail; otherwise 0
     least_residual: Vector
     last_step: Vector
     tested: Vector  # entry by entry, the longest of the steps that `contractions` counts
@@ -71,9 +76,8 @@ class Course(NamedTuple):
     def begin(v: Vector, spent: Scalar) -> "Course":
         unknown, zero = jnp.full_like(v, jnp.inf), jnp.int32(0)
         counts, no = (zero,) * 5, jnp.asarray(False)
-        return Course(
-            v, unknown, 0 * v, unknown, unknown, 0 * v, unknown, 0 * spent, spent, *counts, no, no
-        )
+        vectors = v, unknown, 0 * v, 0 * v, unknown, unknown, 0 * v, unknown
+        return Course(*vectors, 0 * spent, spent, *counts, no, no)
 
     def seeing(self, found: Direction) -> "Course":
         """With the residual at the point. Agreement counts as progress."""
@@ -84,10 +88,28 @@ class Course(NamedTuple):
         return self._replace(
             first_residual=jnp.where(is_first, raw, self.first_residual),
             first_diagonal=jnp.where(is_first, found.diagonal, self.first_diagonal),
+            tail=self._tail_after(found),
             least_residual=jnp.where(has_fallen, raw, self.least_residual),
             idle=jnp.where(has_fallen, 0, self.idle + 1),
             unsettled=self.unsettled + (~agrees).astype(jnp.int32),
         )
+
+    def _tail_after(self, found: Direction) -> Vector:
+        """On a tail, as of a logistic loss, the Jacobian dies away and yet the steps stay long.
+
+        They end only when the operator rounds to zero. Before a solution they would shrink.
+        """
+        subproblem, diagonal = found.subproblem, found.diagonal
+        conditions, v = subproblem.conditions, subproblem.v
+        if conditions.may_jump or not conditions.is_polyhedral or v.size > conditions.variables:
+            return self.tail
+        step, way = subproblem.scale * found.step, v - self.origin
+        is_long = (jnp.sign(step) == jnp.sign(way)) & (jnp.abs(step) > _LONG * jnp.abs(way))
+        is_on_tail = is_long & (diagonal > 0) & (diagonal < _FLAT * self.first_diagonal)
+        has_vanished = jnp.abs(step) <= 16 * subproblem.eps * jnp.abs(v)
+        has_vanished &= diagonal <= _FALLING * self.tail
+        tail = jnp.where(is_on_tail, diagonal, jnp.where(has_vanished, self.tail, 0))
+        return jnp.where(found.factors.in_value > 0, tail, 0)
 
     def bend_over(self, step: Vector, scale: Vector) -> Scalar:
         """`bend`, in proportion to another step."""

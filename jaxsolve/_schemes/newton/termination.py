@@ -198,12 +198,15 @@ def report(
         error, is_trusted = smoothing.judged(new.smoothing, error, step[:size])
         is_near &= is_trusted
     is_due = (is_there | is_near) & ~uses_secants
-    is_minimum = is_convex(found, is_due) & ~is_lost
+    is_on_tail = jnp.any(course.tail > 0)
+    is_minimum = is_convex(found, is_due) & ~is_lost & ~(is_there & is_on_tail)
     stalls = course.has_stalled | (~is_minimum & (is_there | (course.agreements >= 4)))
     finding = jnp.where(stalls, Finding.stall.value, Finding.nothing.value)
     # Among many kinks, as of a quantile regression's rows, the Gaussian may stop shrinking.
     is_final = is_there | (is_near & is_smoothed & seen.is_exact & (course.unsettled >= _CLOSING))
     finding = jnp.where(is_final & is_minimum, Finding.solution.value, finding)
+    # The fallback would only reach the same tail, and could not tell.
+    finding = jnp.where(is_there & is_on_tail, Finding.tail.value, finding)
     finding = jnp.where(certificate.is_found, certificate.finding, finding)
     is_close = 10 * peak(found.step[:size]) <= peak(subproblem.point[:size])
     return Report(
