@@ -18,7 +18,7 @@ import jax.numpy as jnp
 from jaxsolve._base.arrays import PyTree, Vector, matmul
 from jaxsolve._base.layout import Layout, layout_like
 from jaxsolve._base.smoothness import has_forward_derivative, may_jump, may_jump_in_draws
-from jaxsolve._numerics.complementarity import Bounds, Matrix
+from jaxsolve._numerics.complementarity import Bounds, Matrix, nearest_subgradient
 from jaxsolve._numerics.linear import matrix_of
 from jaxsolve._numerics.semismooth import Resolved
 from jaxsolve._problem.inclusion import Inclusion
@@ -163,7 +163,7 @@ class Conditions:
     def kept_subgradient(self, v: Vector, sampled: Vector) -> Vector:
         """The multiplier of the kept term at a solution, if all the terms are polyhedral."""
         size, own = self.variables, self._own_rows
-        of_entries = self.bounds.subgradient(v, self.value(v, sampled))[:size]
+        of_entries = nearest_subgradient(self.bounds, v, self.value(v, sampled))[:size]
         return of_entries + matmul(v[size : size + own], self.rows[:own])
 
     @property

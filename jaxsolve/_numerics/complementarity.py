@@ -69,20 +69,21 @@ class Bounds(NamedTuple):
         upper = jnp.where(self.is_dual, jnp.where(self.upper < jnp.inf, jnp.inf, 0), self.upper)
         return jnp.clip(point, lower, upper)
 
-    def subgradient(self, point: Vector, value: Vector) -> Vector:
-        """The element of `A(point)` that is nearest to `−value`. It needs no step size."""
-        lower, upper, is_dual = self
-        of_bounds = jnp.where(point <= lower, -jnp.inf, 0), jnp.where(point >= upper, jnp.inf, 0)
-        of_kinks = jnp.where(point > 0, upper, lower), jnp.where(point < 0, lower, upper)
-        least, most = (jnp.where(is_dual, *pair) for pair in zip(of_kinks, of_bounds, strict=True))
-        return jnp.clip(-value, least, most)
-
     def _interval(self, point: Vector, value: Vector) -> tuple[Vector, Vector, Vector]:
         return (
             jnp.where(self.is_dual, point, value),
             jnp.where(self.is_dual, self.lower + value, point - self.upper),
             jnp.where(self.is_dual, self.upper + value, point - self.lower),
         )
+
+
+def nearest_subgradient(bounds: Bounds, point: Vector, value: Vector) -> Vector:
+    """The element of `A(point)` that is nearest to `−value`. It needs no step size."""
+    lower, upper, is_dual = bounds
+    of_bounds = jnp.where(point <= lower, -jnp.inf, 0), jnp.where(point >= upper, jnp.inf, 0)
+    of_kinks = jnp.where(point > 0, upper, lower), jnp.where(point < 0, lower, upper)
+    least, most = (jnp.where(is_dual, *pair) for pair in zip(of_kinks, of_bounds, strict=True))
+    return jnp.clip(-value, least, most)
 
 
 class Factors(NamedTuple):

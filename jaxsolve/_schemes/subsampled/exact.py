@@ -25,9 +25,7 @@ from jaxsolve._schemes.subsampled.model import MOST_STEPS, Model, has_overshot, 
 _PROBES = 4  # vectors that sample the response to rounding; more scatter less
 _SLACK = 16  # multiples of the estimated rounding that pass
 _MOST_ERROR = 0.3  # of the Jacobian's inverse; with more, a step may miss a soft direction
-_MOST_MISSED = (
-    0.1  # of the change over a short move; less gives up on more strongly curved problems
-)
+_MOST_MISSED = 0.1  # of the change over a short move; less gives up on more curved problems
 _MOST_WANDER = 1e-3  # of `x`, for a step to be put down to rounding
 
 
@@ -58,7 +56,7 @@ def start(conditions: Conditions, v: Vector, report: Report) -> Memory:
 def reserve(oracle: Oracle, last: Memory) -> None:
     """On a budget for few steps, samples of the rows do better than all of them."""
     inclusion = oracle.inclusion
-    steps = jnp.where(oracle.step == 0, WHOLE_STEPS if inclusion.is_sampled else 1, 1)
+    steps = jnp.where(inclusion.is_sampled & (oracle.step == 0), WHOLE_STEPS, 1)
     oracle.charge(whole_batch(inclusion), steps * _evaluations(inclusion))
 
 
@@ -78,7 +76,8 @@ def advance(oracle: Oracle, conditions: Conditions, last: Memory, is_active: Sca
         return is_near & is_there, is_regular & model.is_convex()
 
     # Between the first step and the last few, they would take a quarter of the time.
-    is_there, is_regular = when(is_near | ~has_stepped, tests, (is_near, model.is_descent()))
+    untested = jnp.asarray(False), model.is_descent()
+    is_there, is_regular = when(is_near | ~has_stepped, tests, untested)
     is_regular &= model.found.is_confirmed
     overshot = has_stepped & has_overshot(before[:n], last.value, last.jacobian, value)
     goes_back = computed_once(overshot & ~is_near)
@@ -113,7 +112,7 @@ def _target(model: Model, change: Vector, is_near: Scalar) -> Vector:
 
 
 def _predicts(model: Model, jacobian: Matrix, move: Vector, change: Vector) -> Scalar:
-    """Whether it foretells the `change`, as not by a pole, or on a tail that rounds to zero."""
+    """Whether the Jacobian explains the `change`. By a pole or on a flat tail it does not."""
     missed = jnp.abs(change - times(jacobian, move))
     is_small = missed <= _MOST_MISSED * times(jnp.abs(jacobian), jnp.abs(move))
     return jnp.all(is_small | ~model.is_free[: move.size])
