@@ -17,9 +17,9 @@ def tuned(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     """`jit`, with the options and the products of a plain `solve` on a CPU, for peers too."""
 
     @functools.wraps(function)
-    def traced(*args: Any) -> Any:
+    def traced(*args: Any, **named: Any) -> Any:
         with jax.default_matmul_precision("default"):
-            return function(*args)
+            return function(*args, **named)
 
     return jax.jit(traced, compiler_options=cpu_options(), **options)
 
