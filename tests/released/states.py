@@ -115,4 +115,8 @@ if __name__ == "__main__":
     eqx.tree_serialise_leaves(f"{stem}.eqx", list(states.values()))
     with ocp.StandardCheckpointer() as checkpointer:
         checkpointer.save(f"{stem}.orbax", list(states.values()))
+    # Orbax writes the absolute path here, and only looks for the file.
+    Path(f"{stem}.orbax", "commit_success.txt").write_text(
+        "Checkpoint commit was successful", "utf-8"
+    )
     Path(f"{stem}.txt").write_text("\n".join(key_paths(states)) + "\n", "utf-8")
